@@ -1,0 +1,28 @@
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+RANKS ?= 2
+
+.PHONY: install demo test lint bench
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml scripts/install.sh
+	sh scripts/install.sh
+	touch $@
+
+demo: install
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/gamma_convergence.py
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/pytest -q
+	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
+	$(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
+
+bench: install
+	$(BIN)/pip install -q -e ".[bench]"
+	$(BIN)/python benchmarks/run.py

@@ -1,0 +1,43 @@
+"""Errors that reach every rank, so that none waits for a rank that has failed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+def require(comm: MPI.Comm, condition: object, message: str) -> None:
+    """Raise ValueError on all ranks if `condition` is false on any."""
+    with failing_together(comm):
+        if not condition:
+            raise ValueError(message)
+
+
+@contextmanager
+def failing_together(comm: MPI.Comm) -> Iterator[None]:
+    """Run rank-local code; if it raises on any rank, raise on all. The block must not communicate."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_sendable(error) if comm.rank == first else None, root=first)
+        raise shared if error is None else error
+
+
+def _sendable(error: Exception | None) -> Exception:
+    try:
+        return MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        return RuntimeError(str(error))
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 alone; every rank gets its result, or its exception."""
+    result = None
+    with failing_together(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result)

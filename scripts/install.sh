@@ -1,0 +1,31 @@
+#!/bin/sh
+# Fill .venv from a Python >= 3.12. Set PYTHON to choose the interpreter.
+set -eu
+
+find_python() {
+    for candidate in ${PYTHON:-} python3.12 python3.13 python3 python3.14 \
+        "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python \
+        "$(uv python find '>=3.12' 2>/dev/null || true)"; do
+        if "$candidate" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then
+            echo "$candidate"
+            return
+        fi
+    done
+    echo "fe_nonlocal needs Python 3.12 or newer, with venv. Install it, or set PYTHON=/path/to/python." >&2
+    return 1
+}
+
+if [ ! -x .venv/bin/pip ]; then
+    python=$(find_python)
+    "$python" -m venv .venv
+fi
+echo "Installing FEniCSx and fe_nonlocal into .venv"
+.venv/bin/pip install -q -e ".[fenicsx,test]"
+
+# Pictures without a display need OSMesa, and Gmsh's wheel needs GLU and a few X libraries.
+packages="libosmesa6 libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1"
+if command -v dpkg >/dev/null && ! dpkg -s $packages >/dev/null 2>&1; then
+    if [ "$(id -u)" != 0 ] || ! { apt-get update -qq && apt-get install -y -qq $packages >/dev/null; }; then
+        echo "For pictures without a display, and for Gmsh: sudo apt-get install $packages" >&2
+    fi
+fi
