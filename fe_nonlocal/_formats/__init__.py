@@ -1,0 +1,1 @@
+"""Reading and writing of users' files. Nothing here depends on the numerical core."""
