@@ -1,0 +1,31 @@
+"""What a file's header must satisfy before its data is decoded."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+MAX_SAMPLES = 2**27
+
+
+class Refusal(ValueError):
+    """A cause in the user's terms, to which the dispatcher adds the file's name."""
+
+
+def check_size(shape: Sequence[int]) -> None:
+    count = math.prod(int(length) for length in shape)
+    if count == 0:
+        raise Refusal("it holds no values")
+    if count > MAX_SAMPLES:
+        size = " x ".join(map(str, shape))
+        raise Refusal(f"its {size} values exceed the limit of {MAX_SAMPLES:,}; crop or downsample it")
+
+
+def check_real(dtype: np.dtype) -> None:
+    if dtype.kind not in "buif":
+        raise Refusal(f"it holds values of type {dtype}, not real numbers")
+
+
+def check_dimension(spatial_shape: Sequence[int], fix: str) -> None:
+    if not 1 <= len(spatial_shape) <= 3:
+        raise Refusal(f"its shape {tuple(spatial_shape)} has {len(spatial_shape)} axes, not 1 to 3; {fix}")

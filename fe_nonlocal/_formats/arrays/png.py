@@ -1,0 +1,121 @@
+"""PNG. The pixels go through libpng, because Pillow cuts 16-bit colour down to 8 bits."""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fe_nonlocal._formats.arrays import picture
+from fe_nonlocal._formats.arrays.array_file import ArrayFile, full_scale_of
+from fe_nonlocal._formats.arrays.limits import Refusal, check_size
+
+_HEADER_START, _HEADER_END = 8, 33
+_GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGBA = 0, 2, 3, 4, 6
+_CHANNELS = {_GREY: 1, _RGB: 3, _PALETTE: 3, _GREY_ALPHA: 2, _RGBA: 4}
+# The chunks that stay true when the pixels change.
+_KEPT_CHUNKS = {b"cHRM", b"cICP", b"eXIf", b"gAMA", b"iCCP", b"iTXt", b"pHYs", b"sRGB", b"tEXt", b"zTXt"}
+_METRES_PER_INCH = 0.0254
+
+
+@dataclass(frozen=True)
+class PngLayout:
+    chunks: list[tuple[bytes, bytes]]
+    orientation: int = 1
+
+
+def read(path: Path) -> ArrayFile:
+    import imagecodecs
+    from PIL.PngImagePlugin import PngImageFile
+
+    with path.open("rb") as file:
+        width, height, bits, colour_type = struct.unpack(">16xIIBB", file.read(26))
+    check_size((height, width, _CHANNELS[colour_type]))
+    encoded = path.read_bytes()
+    chunks = [(name, body) for name, body in _chunks(encoded) if name != b"IDAT"]
+    bodies = dict(chunks)
+    if b"acTL" in bodies:
+        raise Refusal("it is an animated PNG; save its frames as a TIFF stack")
+    metadata = PngImageFile(io.BytesIO(encoded)).info
+
+    pixels = np.atleast_3d(imagecodecs.png_decode(encoded))
+    has_alpha = pixels.shape[-1] in (2, 4)
+    if colour_type == _PALETTE and b"iCCP" not in bodies and _is_grey(bodies[b"PLTE"]):
+        pixels = pixels[..., [0, 3] if has_alpha else [0]]
+    if colour_type == _GREY and bits == 1 and not has_alpha:
+        pixels = pixels > 0
+    orientation = picture.exif_orientation(bodies.get(b"eXIf", b""))
+    return picture.from_pixels(
+        pixels,
+        "grey" if pixels.shape[-1] < 3 else "rgb",
+        layout=PngLayout([chunk for chunk in chunks if chunk[0] in _KEPT_CHUNKS], orientation),
+        orientation=orientation,
+        has_alpha=has_alpha,
+        icc_profile=metadata.get("icc_profile"),
+        dpi=metadata.get("dpi"),
+    )
+
+
+def check(like: ArrayFile) -> None:
+    picture.check_flat_picture(like, "PNG", ("grey", "rgb"))
+    if like.dtype.kind == "u" and like.dtype.itemsize > 2:
+        raise Refusal(f"PNG holds at most 16 bits, and the data is {like.dtype.name}; use .tif or .npy")
+    lowest, highest = np.fmin.reduce(like.values, axis=None), np.fmax.reduce(like.values, axis=None)
+    if lowest < 0 or highest > 1:
+        raise Refusal(f"PNG holds values from 0 to 1, not from {lowest:g} to {highest:g}; use .tif or .npy")
+
+
+def write(path: Path, values: np.ndarray, like: ArrayFile) -> None:
+    from PIL.PngImagePlugin import putchunk
+
+    layout = like.layout if isinstance(like.layout, PngLayout) else _converted_layout(like)
+    dtype = like.dtype if like.dtype in (np.bool_, np.uint8) else np.dtype(np.uint16)
+    pixels = picture.to_pixels(values, like, dtype, full_scale_of(dtype))
+    encoded = _encode(np.ascontiguousarray(picture.turn_back(pixels, layout.orientation)))
+    with path.open("wb") as file:
+        file.write(encoded[:_HEADER_END])
+        for name, body in layout.chunks:
+            putchunk(file, name, body)
+        file.write(encoded[_HEADER_END:])
+
+
+def _chunks(encoded: bytes) -> Iterator[tuple[bytes, bytes]]:
+    start, name = _HEADER_START, b""
+    while name != b"IEND":
+        end = start + 8 + int.from_bytes(encoded[start : start + 4])
+        if end + 4 > len(encoded):
+            raise EOFError("it ends early")
+        name = encoded[start + 4 : start + 8]
+        yield name, encoded[start + 8 : end]
+        start = end + 4
+
+
+def _is_grey(palette: bytes) -> bool:
+    return palette[0::3] == palette[1::3] == palette[2::3]
+
+
+def _converted_layout(like: ArrayFile) -> PngLayout:
+    chunks = []
+    if like.icc_profile:
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(like.icc_profile)))
+    if like.dpi:
+        per_metre = [min(round(dots / _METRES_PER_INCH), 2**31 - 1) for dots in like.dpi]
+        chunks.append((b"pHYs", struct.pack(">IIB", *per_metre, 1)))
+    return PngLayout(chunks)
+
+
+def _encode(pixels: np.ndarray) -> bytes:
+    import imagecodecs
+    from PIL import Image
+
+    if pixels.dtype == np.bool_:
+        if pixels.shape[-1] == 1:  # Only Pillow writes one bit a pixel.
+            buffer = io.BytesIO()
+            Image.fromarray(pixels[..., 0]).save(buffer, "PNG")
+            return buffer.getvalue()
+        pixels = pixels * np.uint8(255)
+    # Copying also resets the strides of length-one axes, which the encoder checks.
+    return bytes(imagecodecs.png_encode((pixels[..., 0] if pixels.shape[-1] == 1 else pixels).copy()))
