@@ -1,0 +1,290 @@
+"""Gmsh's formats 2.2 and 4.1.
+
+meshio's reader ignores the node and element numbers in data sections, so it misplaces or refuses fields
+that are in another order than the mesh, or that leave out the boundary elements. Hence this reader.
+"""
+
+import io
+import mmap
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fe_nonlocal._formats.meshes.arrays import (
+    Field,
+    FileContents,
+    MeshFileError,
+    PlainMesh,
+    Shape,
+    check_size,
+)
+
+# For each shape, Gmsh's element types and their numbers of nodes.
+_NODE_COUNTS = {
+    Shape.point: {15: 1},
+    Shape.interval: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    Shape.triangle: {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+    Shape.quadrilateral: {3: 4, 16: 8, 10: 9, 36: 16, 37: 25, 38: 36},
+    Shape.tetrahedron: {4: 4, 11: 10, 29: 20, 30: 35, 31: 56},
+    Shape.hexahedron: {5: 8, 17: 20, 12: 27, 92: 64, 93: 125},
+    Shape.prism: {6: 6, 18: 15, 13: 18, 90: 40},
+    Shape.pyramid: {7: 5, 19: 13, 14: 14, 118: 30},
+}
+_ELEMENT_TYPES = {code: (shape, n) for shape, counts in _NODE_COUNTS.items() for code, n in counts.items()}
+_SECTION_START = re.compile(rb"\$(\w+)[ \t\r]*\n")
+_INT, _SIZE, _REAL = "<i4", "<i8", "<f8"
+
+
+class _Block(NamedTuple):
+    """Consecutive elements of one type."""
+
+    shape: Shape
+    numbers: np.ndarray
+    nodes: np.ndarray
+    physical: np.ndarray
+    geometrical: np.ndarray
+
+
+class _Numbers:
+    """The numbers in a section, taken in order, from text or binary data alike."""
+
+    def __init__(self, body: bytes, binary: bool) -> None:
+        self._body, self.binary, self._position = body, binary, 0
+        self._parsed = np.empty(0) if binary else np.fromstring(body, sep=" ")
+
+    def take(self, dtype: str, count: int) -> np.ndarray:
+        start = self._position
+        self._position += int(count) * (np.dtype(dtype).itemsize if self.binary else 1)
+        if not start <= self._position <= len(self._body if self.binary else self._parsed):
+            raise MeshFileError("a section is shorter than its header says")
+        if self.binary:
+            return np.frombuffer(self._body, dtype, count, start)
+        return self._parsed[start : self._position].astype(dtype)
+
+    def one(self, dtype: str) -> int:
+        return int(self.take(dtype, 1)[0])
+
+    def all_integers(self) -> np.ndarray:
+        return self.take(_INT, len(self._body) // 4) if self.binary else self._parsed.astype(np.int64)
+
+    def numbered_rows(self, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of one integer and `width` reals."""
+        if self.binary:
+            rows = np.frombuffer(self._body, [("number", _INT), ("values", _REAL, (width,))], count)
+            return rows["number"], rows["values"]
+        table = self.take(_REAL, count * (1 + width)).reshape(count, 1 + width)
+        return table[:, 0].astype(np.int64), table[:, 1:]
+
+
+def read(path: Path) -> FileContents:
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if data.find(b"$MeshFormat", 0, 65536) < 0:
+            raise MeshFileError("it is not a Gmsh mesh of format 2.2 or 4.1")
+        modern = binary = False
+        physical_tags: dict[tuple[int, int], int] = {}
+        numbered_points, blocks, views = None, [], []
+        for name, start in _sections(data):
+            if name == "MeshFormat":
+                modern, binary = _format(_body(data, name, start))
+            elif name == "Entities":
+                physical_tags = _physical_tags(_Numbers(_body(data, name, start), binary))
+            elif name in ("Nodes", "Elements"):
+                count, header_length = _count(data[start : start + 256], modern, binary)
+                check_size(count, name.lower())
+                numbers = _Numbers(_body(data, name, start + header_length), binary)
+                if name == "Nodes":
+                    numbered_points = _nodes_41(numbers) if modern else numbers.numbered_rows(count, 3)
+                else:
+                    blocks = list(
+                        _blocks_41(numbers, physical_tags) if modern else _blocks_22(numbers, count)
+                    )
+            elif name in ("NodeData", "ElementData", "ElementNodeData"):
+                views.append((name, _body(data, name, start)))
+    if numbered_points is None or not blocks:
+        raise MeshFileError("it has no cells")
+    return _contents(*numbered_points, blocks, views, binary)
+
+
+def _sections(data: mmap.mmap) -> Iterator[tuple[str, int]]:
+    position = 0
+    while (position := data.find(b"$", position)) >= 0:
+        match = _SECTION_START.match(data[position : position + 256])
+        if match is None:
+            raise MeshFileError("it is truncated or damaged between two sections")
+        name, start = match[1].decode(), position + match.end()
+        yield name, start
+        position = _end(data, name, start) + 1
+
+
+def _end(data: mmap.mmap, name: str, start: int) -> int:
+    end = data.find(f"$End{name}".encode(), start)
+    if end < 0:
+        raise MeshFileError(f"it is truncated in its ${name} section")
+    return end
+
+
+def _body(data: mmap.mmap, name: str, start: int) -> bytes:
+    return data[start : _end(data, name, start)]
+
+
+def _format(body: bytes) -> tuple[bool, bool]:
+    """Whether the file has format 4.1, and whether it is binary."""
+    line, _, rest = body.partition(b"\n")
+    version, file_type, word_size = line.decode().split()
+    if version != "4.1" and not version.startswith("2"):
+        raise MeshFileError(f"it has Gmsh's format {version}; save it in format 4.1 or 2.2")
+    binary = file_type == "1"
+    if binary and (word_size != "8" or rest[:4] != (1).to_bytes(4, "little")):
+        raise MeshFileError("it is a big-endian or 32-bit binary file; save it as ASCII")
+    return version == "4.1", binary
+
+
+def _count(head: bytes, modern: bool, binary: bool) -> tuple[int, int]:
+    """The number of nodes or elements, and the length of the text before the section's numbers."""
+    if modern:
+        return int(np.frombuffer(head, _SIZE, 2)[1] if binary else head.split()[1]), 0
+    line = head.partition(b"\n")[0]
+    return int(line), len(line) + 1
+
+
+def _physical_tags(numbers: _Numbers) -> dict[tuple[int, int], int]:
+    tags = {}
+    for dim, count in enumerate(numbers.take(_SIZE, 4)):
+        for _ in range(count):
+            entity = numbers.one(_INT)
+            numbers.take(_REAL, 6 if dim else 3)
+            groups = numbers.take(_INT, numbers.one(_SIZE))
+            tags[dim, entity] = int(groups[0]) if len(groups) else 0
+            if dim:
+                numbers.take(_INT, numbers.one(_SIZE))
+    return tags
+
+
+def _nodes_41(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    labels, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    for _ in range(numbers.take(_SIZE, 4)[0]):
+        dim, _, parametric = numbers.take(_INT, 3).tolist()
+        count, width = numbers.one(_SIZE), 3 + dim * parametric
+        labels.append(numbers.take(_SIZE, count))
+        points.append(numbers.take(_REAL, count * width).reshape(count, width)[:, :3])
+    return np.concatenate(labels), np.concatenate(points)
+
+
+def _element_type(code: int) -> tuple[Shape, int]:
+    if code not in _ELEMENT_TYPES:
+        raise MeshFileError(f"Gmsh's element type {code} is not supported")
+    return _ELEMENT_TYPES[code]
+
+
+def _blocks_41(numbers: _Numbers, physical_tags: dict[tuple[int, int], int]) -> Iterator[_Block]:
+    for _ in range(numbers.take(_SIZE, 4)[0]):
+        dim, entity, code = numbers.take(_INT, 3).tolist()
+        count = numbers.one(_SIZE)
+        shape, node_count = _element_type(code)
+        rows = numbers.take(_SIZE, count * (1 + node_count)).reshape(count, 1 + node_count)
+        physical = np.full(count, physical_tags.get((dim, entity), 0))
+        yield _Block(shape, rows[:, 0], rows[:, 1:], physical, np.full(count, entity))
+
+
+def _blocks_22(numbers: _Numbers, count: int) -> Iterator[_Block]:
+    rest = numbers.all_integers()
+    while count > 0:
+        # A text record is one element: number, type, tag count, tags, nodes.
+        # A binary record is type, element count, tag count, and then each element's number, tags and nodes.
+        code, group = rest[:2].tolist() if numbers.binary else (int(rest[1]), 1)
+        tag_count = int(rest[2])
+        shape, node_count = _element_type(code)
+        width = 1 + tag_count + node_count
+        if numbers.binary:
+            records = _like_the_first(rest, 3 + group * width, slice(0, 3))
+            rows = records[:, 3:].reshape(-1, width)
+        else:
+            records = _like_the_first(rest, 2 + width, slice(1, 3))
+            rows = np.delete(records, [1, 2], axis=1)
+        tags = np.pad(rows[:, 1 : 1 + tag_count], ((0, 0), (0, 2)))
+        yield _Block(shape, rows[:, 0], rows[:, 1 + tag_count :], tags[:, 0], tags[:, 1])
+        rest, count = rest[records.size :], count - len(rows)
+
+
+def _like_the_first(stream: np.ndarray, width: int, header: slice) -> np.ndarray:
+    """The leading records of `stream` that have the same header, as rows."""
+    if not 3 < width <= len(stream):
+        raise MeshFileError("a section is shorter than its header says")
+    records = stream[: len(stream) // width * width].reshape(-1, width)
+    window = 16  # growing, so that many short runs do not each scan the whole section
+    while True:
+        differs = (records[:window, header] != records[0, header]).any(axis=1)
+        if differs.any():
+            return records[: differs.argmax()]
+        if window >= len(records):
+            return records
+        window *= 8
+
+
+def _positions(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index of each wanted label, or -1."""
+    order = np.argsort(labels, kind="stable")
+    found = order[np.searchsorted(labels, wanted, sorter=order).clip(max=len(labels) - 1)]
+    return np.where(labels[found] == wanted, found, -1)
+
+
+def _contents(
+    node_numbers: np.ndarray,
+    points: np.ndarray,
+    blocks: list[_Block],
+    views: list[tuple[str, bytes]],
+    binary: bool,
+) -> FileContents:
+    sizes = [len(block.numbers) for block in blocks]
+    contents = FileContents(
+        points,
+        np.repeat([block.shape for block in blocks], sizes),
+        np.repeat([block.nodes.shape[1] for block in blocks], sizes),
+        _positions(node_numbers, np.concatenate([block.nodes.ravel() for block in blocks])),
+    )
+    element_numbers = np.concatenate([block.numbers for block in blocks])
+    steps: dict[tuple[str, bool], tuple[int, np.ndarray]] = {}
+    for section, body in views:
+        name, (step, components, count, *_), rest = _view_header(body)
+        if section == "ElementNodeData":
+            contents.unusable[name] = "is ElementNodeData, but only NodeData and ElementData can be read"
+            continue
+        on_cells = section == "ElementData"
+        labels = element_numbers if on_cells else node_numbers
+        given, values = _Numbers(rest, binary).numbered_rows(count, components)
+        # A later time step replaces the field; a further part of the same step adds to it.
+        if (name, on_cells) not in steps or steps[name, on_cells][0] != step:
+            steps[name, on_cells] = step, np.full((len(labels), components), np.nan)
+        rows = _positions(labels, given)
+        steps[name, on_cells][1][rows[rows >= 0]] = values[rows >= 0]
+    for (name, on_cells), (_, values) in steps.items():
+        contents.add(name, Field(values, on_cells))
+    for kind in ("physical", "geometrical"):
+        tags = np.concatenate([getattr(block, kind) for block in blocks])
+        if tags.any() and f"gmsh:{kind}" not in contents.fields:
+            contents.add(f"gmsh:{kind}", Field(tags, on_cells=True, is_tag=True))
+    return contents
+
+
+def _view_header(body: bytes) -> tuple[str, list[int], bytes]:
+    stream = io.BytesIO(body)
+    strings, _, integers = (list(islice(stream, int(stream.readline()))) for _ in range(3))
+    name = strings[0].decode(errors="replace").strip().strip('"') if strings else ""
+    return name or "unnamed", [int(line) for line in integers], stream.read()
+
+
+def write(path: Path, mesh: PlainMesh) -> None:
+    """Write format 2.2, in binary: meshio's ASCII fields are corrupt under NumPy 2."""
+    import meshio
+
+    code = next(iter(_NODE_COUNTS[mesh.shape]))
+    ones = np.ones(len(mesh.cells), dtype=np.int32)
+    cell_data = {"gmsh:physical": [ones], "gmsh:geometrical": [ones]}
+    cell_data |= {name: [field.values] for name, field in mesh.fields.items() if field.on_cells}
+    point_data = {name: field.values for name, field in mesh.fields.items() if not field.on_cells}
+    cells = [(meshio.gmsh.gmsh_to_meshio_type[code], mesh.cells.astype(np.int32))]
+    meshio.gmsh.write(path, meshio.Mesh(mesh.points, cells, point_data, cell_data), "2.2", binary=True)

@@ -1,0 +1,124 @@
+"""Reading meshes and fields: choosing the format and the fields, and reporting what went wrong."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx.fem import Function
+from dolfinx.mesh import Mesh
+
+from fe_nonlocal._formats.meshes import msh, vtk_files, xdmf
+from fe_nonlocal._formats.meshes.arrays import FileContents, MeshFileError
+from fe_nonlocal._formats.meshes.cleaning import clean
+from fe_nonlocal._formats.meshes.distribution import distribute
+from fe_nonlocal._parallel import failing_together
+
+_READERS = {
+    ".msh": msh.read,
+    ".xdmf": xdmf.read,
+    ".vtu": vtk_files.read_xml,
+    ".pvtu": vtk_files.read_xml,
+    ".pvd": vtk_files.read_xml,
+    ".vtkhdf": vtk_files.read_hdf,
+}
+
+
+def is_mesh_path(path: str | os.PathLike[str]) -> bool:
+    """Whether the extension is that of a mesh format that can be read."""
+    return Path(path).suffix.lower() in _READERS
+
+
+def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+    """Read a .msh, .xdmf, .vtu, .pvtu, .pvd or .vtkhdf mesh. Collective.
+
+    Lower-dimensional cells and unused points are dropped. Cells that the energies do not support are
+    straightened or split into simplices, with a warning on rank 0.
+    """
+    return _read(Path(path), lambda contents: [], comm)[0]
+
+
+def read_function(
+    path: str | os.PathLike[str], name: str | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Function:
+    """Read a scalar field with its mesh: cell data as P0, point data as P1. Collective.
+
+    Without `name`, the file must have just one field. Of a time series, the last step is read.
+    """
+    _, functions = _read(Path(path), _only_field if name is None else lambda contents: [name], comm)
+    return next(iter(functions.values()))
+
+
+def read_functions(
+    path: str | os.PathLike[str], names: Iterable[str] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> dict[str, Function]:
+    """Read the named fields, by default all scalar ones, on one shared mesh. Collective."""
+    if names is None:
+        return _read(Path(path), _data_fields, comm)[1]
+    wanted = [names] if isinstance(names, str) else list(names)
+    return _read(Path(path), lambda contents: wanted, comm)[1]
+
+
+def _read(
+    path: Path, choose: Callable[[FileContents], list[str]], comm: MPI.Comm
+) -> tuple[Mesh, dict[str, Function]]:
+    plain = None
+    with failing_together(comm):
+        if comm.rank == 0:
+            try:
+                contents = _contents(path)
+                plain, notices = clean(contents, _checked(contents, choose(contents)))
+            except MeshFileError as error:
+                raise ValueError(f"cannot read {path}: {error}") from None
+            for notice in notices:
+                warnings.warn(f"{path}: {notice}", stacklevel=3)
+    return distribute(plain, comm)
+
+
+def _contents(path: Path) -> FileContents:
+    if not is_mesh_path(path):
+        raise MeshFileError(f"the mesh formats are {', '.join(_READERS)}")
+    try:
+        with path.open("rb") as file:
+            if not file.read(1):
+                raise MeshFileError("it is empty")
+    except OSError as error:
+        raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    try:
+        return _READERS[path.suffix.lower()](path)
+    except (MeshFileError, ImportError):
+        raise
+    except Exception as error:  # parsers report damage in many ways
+        detail = " ".join(str(error).split())[:100] or type(error).__name__
+        raise MeshFileError(f"it is truncated or damaged ({detail})") from error
+
+
+def _data_fields(contents: FileContents) -> list[str]:
+    """Tags count only in a file that has nothing else."""
+    data = [name for name, field in contents.fields.items() if not field.is_tag]
+    return data if data or contents.unusable else list(contents.fields)
+
+
+def _only_field(contents: FileContents) -> list[str]:
+    candidates = _data_fields(contents) or list(contents.unusable)
+    # The numbers of Gmsh's surfaces and volumes are in every file, and nobody means them as data.
+    candidates = [name for name in candidates if name != "gmsh:geometrical"]
+    if len(candidates) != 1:
+        problem = "name the field to read" if candidates else "it holds a mesh but no data"
+        raise MeshFileError(f"{problem}; {_listing(contents)}")
+    return candidates
+
+
+def _checked(contents: FileContents, names: list[str]) -> list[str]:
+    for name in names:
+        if name in contents.unusable:
+            raise MeshFileError(f"the field {name!r} {contents.unusable[name]}")
+        if name not in contents.fields:
+            raise MeshFileError(f"it has no field {name!r}; {_listing(contents)}")
+    return names
+
+
+def _listing(contents: FileContents) -> str:
+    return "fields present: " + (", ".join(map(repr, [*contents.fields, *contents.unusable])) or "none")

@@ -1,0 +1,83 @@
+"""Conforming splits of cells into simplices, without new points."""
+
+import numpy as np
+
+from fe_nonlocal._formats.meshes.arrays import Shape
+
+_FACES: dict[Shape, list[tuple[int, ...]]] = {
+    Shape.pyramid: [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
+    Shape.prism: [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
+    Shape.hexahedron: [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
+}
+_HALVES = np.array([[(0, 1, 2), (0, 2, 3)], [(1, 2, 3), (1, 3, 0)]])  # along either diagonal
+_TOLERANCE = 1e-10
+
+
+def split(points: np.ndarray, shape: Shape, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The simplices, and for each the row of `cells` that it came from."""
+    if shape.is_simplex:
+        return cells, np.arange(len(cells))
+    if shape == Shape.quadrilateral:
+        return _halves(cells, _better_diagonal(points[cells])), np.repeat(np.arange(len(cells)), 2)
+    return _tetrahedra(points, shape, cells)
+
+
+def _halves(quadrilaterals: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    rows = np.arange(len(quadrilaterals))[:, None, None]
+    return quadrilaterals[rows, _HALVES[diagonal]].reshape(-1, 3)
+
+
+def _corner_normals(corners: np.ndarray) -> np.ndarray:
+    return np.cross(np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners)
+
+
+def _better_diagonal(corners: np.ndarray) -> np.ndarray:
+    """The shorter diagonal, unless it lies outside the cell or leaves a triangle of no area."""
+    normals = _corner_normals(corners)
+    agreement = np.einsum("nci,nci->nc", normals[:, [1, 0]], normals[:, [3, 2]])
+    inside = agreement > _TOLERANCE * np.abs(agreement).max(axis=1, keepdims=True)
+    lengths = np.linalg.norm(corners[:, 2:] - corners[:, :2], axis=2) * [1, 1 + _TOLERANCE]
+    return np.where(inside, lengths, np.inf).argmin(axis=1)
+
+
+def _tetrahedra(points: np.ndarray, shape: Shape, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Join each cell's lowest-numbered corner to the faces away from it.
+
+    Every face is thereby cut through its own lowest-numbered corner, so neighbours agree.
+    """
+    apex = cells.min(axis=1)
+    pieces, origins = [], []
+    for face in _FACES[shape]:
+        rows = np.flatnonzero(cells[:, face].min(axis=1) != apex)
+        bases = cells[rows][:, face]
+        if len(face) == 4:
+            bases, rows = _halves(bases, bases.argmin(axis=1) % 2), np.repeat(rows, 2)
+        pieces.append(np.column_stack([apex[rows], bases]))
+        origins.append(rows)
+    tetrahedra = np.vstack(pieces)
+    inverted = np.linalg.det(points[tetrahedra[:, 1:]] - points[tetrahedra[:, :1]]) < 0
+    tetrahedra[inverted] = tetrahedra[inverted][:, [0, 1, 3, 2]]
+    return tetrahedra, np.concatenate(origins)
+
+
+def are_flat_and_convex(corners: np.ndarray) -> bool:
+    """Whether these quadrilaterals are."""
+    normals = _corner_normals(corners)
+    sizes = np.linalg.norm(normals, axis=2, keepdims=True)
+    if (sizes <= _TOLERANCE * sizes.max(axis=1, keepdims=True)).any():
+        return False
+    directions = normals / sizes
+    return bool(np.abs(directions - directions[:, :1]).max() <= _TOLERANCE)
+
+
+def are_rectangular(corners: np.ndarray) -> bool:
+    """Whether these hexahedra are."""
+    edges = corners[:, [1, 3, 4]] - corners[:, :1]
+    lengths = np.linalg.norm(edges, axis=2)
+    unit_cube = np.array(
+        [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+    )
+    misfit = np.abs(corners[:, :1] + unit_cube @ edges - corners).max(axis=(1, 2))
+    skew = np.abs(np.einsum("nei,nei->ne", edges, np.roll(edges, 1, axis=1)))
+    right_angles = skew <= _TOLERANCE * lengths * np.roll(lengths, 1, axis=1)
+    return bool((misfit <= _TOLERANCE * lengths.max(axis=1)).all() and right_angles.all())
