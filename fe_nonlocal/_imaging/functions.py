@@ -1,0 +1,93 @@
+"""Arrays as P0 functions on a grid of pixels, and back."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx.fem import Function
+from dolfinx.mesh import CellType, Mesh
+from numpy.typing import ArrayLike
+
+from fe_nonlocal._parallel import failing_together, require
+
+_GRID_CELLS = (CellType.interval, CellType.quadrilateral, CellType.hexahedron)
+
+
+def array_to_function(
+    array: ArrayLike, comm: MPI.Comm = MPI.COMM_WORLD, *, spacing: float | Sequence[float] | None = None
+) -> Function:
+    """A 1D, 2D or 3D array, the same on every rank, as a P0 function. Collective.
+
+    Axis i runs along coordinate i, from 0 in steps of `spacing` (one number, or one for each axis;
+    by default 1). Unsigned integers are scaled to [0, 1].
+    """
+    with failing_together(comm):
+        values = np.asarray(array)
+        if values.dtype.kind not in "buif":
+            raise ValueError(f"the array must hold real numbers, not {values.dtype}")
+        if not 1 <= values.ndim <= 3 or values.size == 0:
+            raise ValueError(
+                f"the array must have 1, 2 or 3 axes and not be empty; its shape is {values.shape}"
+            )
+        steps = np.asarray(1.0 if spacing is None else spacing, dtype=float)
+        if steps.shape not in ((), (values.ndim,)) or not (np.isfinite(steps) & (steps > 0)).all():
+            raise ValueError(f"spacing must be one positive number or {values.ndim} of them, not {spacing}")
+    require(comm, values.shape == comm.bcast(values.shape), "the array must be the same on every rank")
+
+    mesh = _grid(comm, values.shape, steps * values.shape)
+    u = Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    centres = _cell_nodes(mesh).mean(axis=1)[:, : values.ndim]
+    u.x.array[u.function_space.dofmap.list[:, 0]] = values[tuple((centres / steps).astype(np.int64).T)]
+    if values.dtype.kind == "u":
+        u.x.array[:] /= np.iinfo(values.dtype).max
+    return u
+
+
+def function_to_array(u: Function) -> np.ndarray:
+    """The values of a P0 function on an axis-aligned uniform grid, whole on every rank. Collective."""
+    if not isinstance(u, Function) or u.ufl_shape != () or u.ufl_element().embedded_superdegree != 0:
+        raise ValueError("only a scalar P0 Function can become an array")
+    mesh = u.function_space.mesh
+    if mesh.topology.cell_type not in _GRID_CELLS:
+        raise ValueError(f"an array needs a grid of pixels, but the cells are {mesh.topology.cell_name()}s")
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    nodes = _cell_nodes(mesh)[:owned, : 2**mesh.topology.dim]
+    lower, upper = nodes.min(axis=1), nodes.max(axis=1)
+    # How far the nodes are from the corners of their cell's bounding box.
+    skew = np.minimum(nodes - lower[:, None], upper[:, None] - nodes).max(axis=(0, 1), initial=0)
+    values = u.x.array[u.function_space.dofmap.list[:owned, 0]]
+    parts = mesh.comm.allgather((lower, upper, skew[None], values))
+    lower, upper, skew, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+
+    not_a_grid = ValueError(
+        "an array needs a full, axis-aligned grid of equal cells, and this mesh is not one"
+    )
+    steps = (upper - lower).mean(axis=0)
+    axes = np.flatnonzero(steps > 1e-10 * steps.max())  # a flat grid may lie in a larger space
+    if len(axes) != mesh.topology.dim:
+        raise not_a_grid
+    positions = (lower - lower.min(axis=0))[:, axes] / steps[axes]
+    indices = np.rint(positions).astype(np.int64)
+    shape = tuple(int(last) + 1 for last in indices.max(axis=0))
+    misfits = (positions - indices, (upper - lower)[:, axes] / steps[axes] - 1, skew[:, axes] / steps[axes])
+    # The tolerance lets coordinates in single precision pass.
+    if max(np.abs(misfit).max() for misfit in misfits) > 1e-3 or np.prod(shape, dtype=float) != len(values):
+        raise not_a_grid
+    array, filled = np.empty(shape, dtype=values.dtype), np.zeros(shape, dtype=bool)
+    array[tuple(indices.T)], filled[tuple(indices.T)] = values, True
+    if not filled.all():
+        raise not_a_grid
+    return array
+
+
+def _grid(comm: MPI.Comm, shape: tuple[int, ...], lengths: np.ndarray) -> Mesh:
+    if len(shape) == 1:
+        return dolfinx.mesh.create_interval(comm, shape[0], [0.0, lengths[0]])
+    create = dolfinx.mesh.create_rectangle if len(shape) == 2 else dolfinx.mesh.create_box
+    return create(comm, [np.zeros(len(shape)), lengths], list(shape), _GRID_CELLS[len(shape) - 1])
+
+
+def _cell_nodes(mesh: Mesh) -> np.ndarray:
+    return mesh.geometry.x[mesh.geometry.dofmaps[0]].astype(float)
