@@ -1,0 +1,155 @@
+"""From Functions and arrays on all ranks to a file, a notebook cell or a window on rank 0."""
+
+import os
+import sys
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.fem import Function
+from numpy.typing import ArrayLike
+
+from fe_nonlocal._formats.atomic import atomic_path, check_writable
+from fe_nonlocal._formats.meshes.arrays import PlainMesh
+from fe_nonlocal._formats.meshes.distribution import gather
+from fe_nonlocal._parallel import failing_together, on_root
+from fe_nonlocal._plotting import figure, opengl, scenes
+from fe_nonlocal._plotting.panels import VALUES, Panel, Row, Surface, array_panel, make_row, mesh_panel
+
+type Fields = Function | ArrayLike | Mapping[str, Function | ArrayLike]
+
+
+def plot(
+    fields: Fields,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    warp: bool = False,
+    channel_axis: int | None = None,
+    spacing: float | Sequence[float] | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | None = None,
+    comm: MPI.Comm | None = None,
+) -> None:
+    """Draw P0 or P1 functions and arrays side by side, with one colour scale.
+
+    Args:
+        fields: A Function, an array, or a mapping from titles to either.
+        path: A .png file to write. Without one, the picture appears in the notebook, or in a window.
+        warp: Show values on a flat domain as heights too.
+        channel_axis: The arrays' axis of colour channels, if they have one.
+        spacing: The size of the arrays' pixels: one number, or one for each axis.
+        limits: The ends of the colour scale; by default, the range of all the values.
+        cmap: The name of a matplotlib colour map.
+        comm: The ranks that make this call, of which the first draws. By default those of the
+            Functions' meshes or, if there are only arrays, the calling rank alone.
+
+    Raises:
+        RenderingUnavailable: On all ranks, if the picture needs OpenGL or a display and there is none.
+    """
+    plot_rows(
+        [fields],
+        path,
+        warp=warp,
+        channel_axis=channel_axis,
+        spacing=spacing,
+        limits=limits,
+        cmap=cmap,
+        comm=comm,
+    )
+
+
+def plot_rows(
+    rows: Sequence[Fields] | Mapping[str, Fields],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    warp: bool = False,
+    channel_axis: int | None = None,
+    spacing: float | Sequence[float] | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | None = None,
+    comm: MPI.Comm | None = None,
+) -> None:
+    """Like `plot`, for several rows with a colour scale each. A mapping's keys label the rows."""
+    labelled = rows.items() if isinstance(rows, Mapping) else [("", fields) for fields in rows]
+    titled = [(label, fields if isinstance(fields, Mapping) else {"": fields}) for label, fields in labelled]
+    if not titled or not all(fields for _, fields in titled):
+        raise ValueError("there is nothing to draw")
+    if limits is not None and not (len(limits) == 2 and -np.inf < limits[0] < limits[1] < np.inf):
+        raise ValueError(f"limits must be two finite numbers, the lower first, not {limits}")
+    if comm is None:
+        comms = [
+            u.function_space.mesh.comm for _, row in titled for u in row.values() if isinstance(u, Function)
+        ]
+        comm = max(comms, key=lambda candidate: candidate.size, default=MPI.COMM_SELF)
+    if path is not None:
+        check_plot_output(path, comm=comm)
+    gathered = [(label, {str(title): _gathered(u) for title, u in row.items()}) for label, row in titled]
+
+    def panel(item: PlainMesh | ArrayLike) -> Panel:
+        if isinstance(item, PlainMesh):
+            return mesh_panel(item, warp)
+        return array_panel(item, warp, channel_axis, spacing)
+
+    with failing_together(comm):
+        try:
+            if comm.rank == 0:
+                panels = [
+                    (label, {title: panel(item) for title, item in row.items()}) for label, row in gathered
+                ]
+                _draw([make_row(label, row, limits, cmap) for label, row in panels], path)
+        finally:
+            _wait_asleep(comm)
+
+
+def check_plot_output(
+    path: str | os.PathLike[str],
+    *,
+    inputs: Iterable[str | os.PathLike[str]] = (),
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> None:
+    """Raise unless `plot` can write to `path` without replacing one of `inputs`. Collective."""
+    if Path(path).suffix.lower() != ".png":
+        raise ValueError(f"cannot write {path}: plots are written as .png")
+    on_root(comm, lambda: check_writable(path, inputs=inputs))
+
+
+def _gathered(item: Function | ArrayLike) -> PlainMesh | ArrayLike:
+    if not isinstance(item, Function):
+        return item
+    mesh = gather({item.name: item})
+    if mesh is None:
+        return []
+    mesh.fields = {VALUES: mesh.fields[item.name]}
+    return mesh
+
+
+def _draw(rows: list[Row], path: str | os.PathLike[str] | None) -> None:
+    if path is None and not _in_notebook():
+        opengl.require_display()
+        scenes.show_window(rows)
+        return
+    if any(isinstance(panel, Surface) for row in rows for panel in row.panels.values()):
+        opengl.require_opengl()
+    picture = figure.png(rows)
+    if path is None:
+        from IPython.display import Image, display
+
+        display(Image(picture))
+    else:
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(picture)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _wait_asleep(comm: MPI.Comm) -> None:
+    """A blocking wait spins, taking the cores from the rank that draws, for as long as a window is open."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.01)

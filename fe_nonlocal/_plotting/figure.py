@@ -1,0 +1,95 @@
+"""The still picture: matplotlib lays out the panels, titles and colour bars."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from fe_nonlocal._plotting import scenes
+from fe_nonlocal._plotting.panels import Curve, Panel, Picture, Row, is_coloured, normalized
+
+_DPI = 150
+# In inches.
+_ROW_WIDTH, _NARROWEST_PANEL, _WIDEST_PANEL = 11.0, 2.2, 4.0
+_GAP, _TITLE_LINE, _TICKS, _BAR = 0.14, 0.22, 0.5, 0.12
+
+
+def png(rows: list[Row]) -> bytes:
+    # Not pyplot, which would choose a backend and keep the figure in the user's session.
+    from matplotlib.figure import Figure
+
+    columns = max(len(row.panels) for row in rows)
+    width = float(np.clip(_ROW_WIDTH / columns, _NARROWEST_PANEL, _WIDEST_PANEL))
+    any_curves = any(isinstance(panel, Curve) for row in rows for panel in row.panels.values())
+    label_position = -_GAP - (_TICKS if any_curves else 0)
+    figure = Figure(dpi=_DPI, facecolor="white")
+
+    def add_axes(*inches: float) -> Any:
+        axes = figure.add_axes((0, 0, 1, 1))
+        axes.set_position(tuple(np.divide(inches, np.tile(figure.get_size_inches(), 2))))
+        axes.tick_params(labelsize=9)
+        return axes
+
+    # Rows are placed from the bottom up on a figure of any size, which saving then crops or extends.
+    bottom = 0.0
+    for row in reversed(rows):
+        has_curves = any(isinstance(panel, Curve) for panel in row.panels.values())
+        height = width * max(map(_height_over_width, row.panels.values()))
+        bottom += _TITLE_LINE if has_curves else 0
+        for j, (title, panel) in enumerate(row.panels.items()):
+            axes = add_axes(j * (width + _GAP), bottom, width, height)
+            _draw(axes, panel, row, round(width * _DPI), round(height * _DPI))
+            axes.set_title(title, fontsize=11, parse_math=False)
+            axes.tick_params(labelleft=j == 0)
+        if any(not isinstance(panel, Curve) and not is_coloured(panel) for panel in row.panels.values()):
+            left = len(row.panels) * (width + _GAP)
+            _colour_bar(add_axes(left, bottom + 0.08 * height, _BAR, 0.84 * height), row)
+        place: dict[str, Any] = {"ha": "right", "va": "center", "ma": "center", "rotation": 90}
+        x, y = np.array([label_position, bottom + height / 2]) / figure.get_size_inches()
+        figure.text(x, y, row.label, size=11, weight="bold", parse_math=False, **place)
+        bottom += height + 1.5 * _GAP + _TITLE_LINE * max(len(title.splitlines()) for title in row.panels)
+
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI, facecolor="white", bbox_inches="tight", pad_inches=0.12)
+    return buffer.getvalue()
+
+
+def _height_over_width(panel: Panel) -> float:
+    if isinstance(panel, Curve):
+        return 0.7
+    if isinstance(panel, Picture):
+        height, width = panel.spacing * panel.values.shape[:2]
+    elif panel.view == "flat":
+        width, height, _ = np.ptp(panel.grid.points, axis=0)
+    else:
+        return 0.85 if panel.view == "warped" else 1.0
+    return float(np.clip(height / width, 0.3, 1.5))
+
+
+def _draw(axes: Any, panel: Panel, row: Row, width: int, height: int) -> None:
+    low, high = row.limits
+    if isinstance(panel, Curve):
+        axes.plot(panel.x, panel.values, linewidth=1.1)
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.locator_params(nbins=5)
+        axes.grid(color="0.92")
+        return
+    if isinstance(panel, Picture):
+        aspect = panel.spacing[0] / panel.spacing[1]
+        if is_coloured(panel):
+            axes.imshow(normalized(panel.values, row.limits), aspect=aspect)
+        else:
+            axes.imshow(panel.values, cmap=row.colour_map, vmin=low, vmax=high, aspect=aspect)
+    else:
+        axes.imshow(scenes.render(panel, row, width, height))
+    axes.set_axis_off()
+
+
+def _colour_bar(axes: Any, row: Row) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    bar = axes.figure.colorbar(ScalarMappable(Normalize(*row.limits), row.colour_map), cax=axes)
+    bar.outline.set_linewidth(0.4)
+    axes.locator_params(axis="y", nbins=6)

@@ -1,0 +1,178 @@
+"""Drawing with pyvista: meshes off screen, and everything in the interactive window."""
+
+from typing import Any
+
+import numpy as np
+
+from fe_nonlocal._formats.meshes.vtk_support import captured_vtk_messages
+from fe_nonlocal._plotting.panels import (
+    VALUES,
+    Curve,
+    Picture,
+    Row,
+    Surface,
+    is_coloured,
+    normalized,
+    picture_grid,
+)
+
+_WARP_HEIGHT = 0.4  # of the colour scale, as a share of the mesh's width
+_OVERSAMPLING = 2
+
+
+def render(surface: Surface, row: Row, width: int, height: int) -> np.ndarray:
+    """The surface as RGB pixels, more than asked for, so that scaling them down smooths the edges."""
+    import pyvista
+
+    with captured_vtk_messages():
+        size = [_OVERSAMPLING * width, _OVERSAMPLING * height]
+        plotter = pyvista.Plotter(off_screen=True, notebook=False, window_size=size)
+        try:
+            plotter.disable_anti_aliasing()
+            _add_surface(plotter, surface, row, width / height)
+            return plotter.screenshot(return_img=True)
+        finally:
+            plotter.close()
+
+
+def show_window(rows: list[Row]) -> None:
+    import pyvista
+
+    columns = max(len(row.panels) for row in rows)
+    side = min(600, 1500 // columns, 900 // len(rows))
+    size = [columns * side, len(rows) * side]
+    with captured_vtk_messages():
+        plotter = pyvista.Plotter(
+            shape=(len(rows), columns), window_size=size, border=False, title="fe-nonlocal", notebook=False
+        )
+        for i, row in enumerate(rows):
+            alike: dict[object, list[int]] = {}
+            for j, (title, panel) in enumerate(row.panels.items()):
+                plotter.subplot(i, j)
+                if isinstance(panel, Curve):
+                    plotter.add_chart(_chart(title, panel, row))
+                    continue
+                if isinstance(panel, Picture):
+                    values = panel.values.reshape(-1, *panel.values.shape[2:])
+                    panel = Surface(picture_grid(panel), "flat", values)
+                actor = _add_surface(plotter, panel, row, aspect=1.0)
+                plotter.camera.zoom(0.72)  # room for the title and the colour bar
+                plotter.add_text(title, position="upper_edge", font_size=11, color="black")
+                if not is_coloured(panel):
+                    _add_colour_bar(plotter, actor, name=" " * (1 + i * columns + j))
+                diagonal = panel.grid.length
+                key = panel.view, f"{diagonal:.2g}", *np.round(np.array(panel.grid.bounds) / diagonal, 2)
+                alike.setdefault(key, []).append(i * columns + j)
+            for views in alike.values():
+                plotter.link_views(views)
+        if all(
+            isinstance(p, Picture) or getattr(p, "view", "") == "flat"
+            for r in rows
+            for p in r.panels.values()
+        ):
+            plotter.enable_2d_style()
+        plotter.show()
+
+
+def _add_colour_bar(plotter: Any, actor: Any, name: str) -> None:
+    # pyvista keeps one bar for each title, so each has a blank title of its own.
+    place = {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.09}
+    plotter.add_scalar_bar(
+        name, mapper=actor.mapper, n_labels=3, fmt="%.3g", label_font_size=14, color="black", **place
+    )
+
+
+def _chart(title: str, curve: Curve, row: Row) -> Any:
+    import pyvista
+
+    chart = pyvista.Chart2D(x_label="", y_label="")
+    for channel, values in enumerate(curve.values.T):
+        chart.line(curve.x, np.ascontiguousarray(values), color=_line_colour(channel), width=2)
+    margin = 0.05 * (row.limits[1] - row.limits[0])
+    chart.title, chart.y_range = title, [row.limits[0] - margin, row.limits[1] + margin]
+    return chart
+
+
+def _line_colour(channel: int) -> str:
+    from matplotlib.colors import to_hex
+
+    return to_hex(f"C{channel}")
+
+
+def _add_surface(plotter: Any, surface: Surface, row: Row, aspect: float) -> Any:
+    grid = _warped(surface.grid, row.limits) if surface.view == "warped" else surface.grid.copy(deep=False)
+    style: dict[str, Any] = {"cmap": row.colour_map, "clim": row.limits, "nan_color": "lightgray"}
+    if is_coloured(surface):
+        grid.cell_data[VALUES] = (255 * normalized(grid[VALUES], row.limits)).round().astype(np.uint8)
+        style = {"rgb": True}
+    # Shading shows a shape but changes the colours, so planes go without.
+    shaded = surface.view in ("warped", "solid")
+    style |= {"ambient": 0.35, "diffuse": 0.7} if shaded else {"lighting": False}
+    plotter.set_background("white")
+    actor = plotter.add_mesh(grid, scalars=VALUES, show_scalar_bar=False, line_width=6, **style)
+
+    extent = np.asarray(grid.points)
+    if surface.view == "slices":
+        # The lines where the slices cross, and the body's edges, make the depth readable.
+        rims = _edges(surface.grid, boundary_edges=True, feature_edges=False)
+        for lines in (
+            _edges(surface.body, boundary_edges=False, feature_edges=True),
+            rims,
+            *surface.crossings,
+        ):
+            if lines.n_cells:  # as tubes, because the slices would hide a line that lies in them
+                plotter.add_mesh(
+                    lines.tube(radius=0.0012 * surface.body.length), color="black", lighting=False
+                )
+        extent = np.asarray(surface.body.points)
+    elif surface.view == "warped":
+        # The camera sees the whole scale, so that equal values have equal heights in all panels.
+        floor = np.asarray(surface.grid.points)
+        extent = np.vstack([floor, floor + [0, 0, _full_height(surface.grid)]])
+    _aim_camera(plotter, extent, surface.view, aspect)
+    return actor
+
+
+def _edges(surface: Any, **kinds: bool) -> Any:
+    return surface.extract_feature_edges(60, non_manifold_edges=False, manifold_edges=False, **kinds)
+
+
+def _full_height(flat: Any) -> float:
+    return _WARP_HEIGHT * float(np.ptp(flat.points, axis=0).max())
+
+
+def _warped(flat: Any, limits: tuple[float, float]) -> Any:
+    import pyvista
+
+    heights = _full_height(flat) * normalized(flat[VALUES], limits)
+    if VALUES in flat.point_data:
+        grid = flat.copy()
+        grid.points[:, 2] = heights
+        return grid
+    # Each cell becomes a column.
+    corners = flat.cell_connectivity.reshape(flat.n_cells, -1)
+    if flat.celltypes[0] == pyvista.CellType.PIXEL:
+        corners = corners[:, [0, 1, 3, 2]]
+    floor = np.asarray(flat.points)[corners]
+    points = np.concatenate([floor, floor + heights[:, None, None] * [0, 0, 1]], axis=1)
+    column = pyvista.CellType.WEDGE if corners.shape[1] == 3 else pyvista.CellType.HEXAHEDRON
+    cells = np.arange(points.size // 3).reshape(flat.n_cells, -1)
+    grid = pyvista.UnstructuredGrid({column: cells}, points.reshape(-1, 3))
+    grid.cell_data[VALUES] = flat[VALUES]
+    return grid
+
+
+def _aim_camera(plotter: Any, points: np.ndarray, view: str, aspect: float) -> None:
+    """Fill the panel with the points, seen in parallel projection."""
+    directions = {"flat": (0, 0, 1), "warped": (0.55, -1, 0.8)}
+    towards_eye = np.array(directions.get(view, (1, 0.7, 0.65)), dtype=float)
+    towards_eye /= np.linalg.norm(towards_eye)
+    right = np.cross((0, 1, 0) if view == "flat" else (0, 0, 1), towards_eye)
+    right /= np.linalg.norm(right)
+    frame = np.array([right, np.cross(towards_eye, right), towards_eye])
+    seen = points @ frame.T
+    centre, size = (seen.min(axis=0) + seen.max(axis=0)) / 2 @ frame, np.ptp(seen, axis=0)
+    plotter.enable_parallel_projection()
+    plotter.camera_position = [centre + 3 * size.max() * towards_eye, centre, frame[1]]
+    plotter.camera.parallel_scale = 0.51 * max(size[1], size[0] / aspect)
+    plotter.reset_camera_clipping_range()

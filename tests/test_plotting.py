@@ -1,0 +1,142 @@
+"""Pictures show the right colours in the right places, and say so when they cannot be drawn."""
+
+import sys
+from types import SimpleNamespace
+
+import dolfinx
+import imageio.v3 as imageio
+import matplotlib
+import numpy as np
+import pytest
+
+from fe_nonlocal._formats.meshes.distribution import gather
+from fe_nonlocal._plotting import RenderingUnavailable, opengl, plot, plot_rows
+from fe_nonlocal._plotting.panels import VALUES, mesh_panel
+
+from support import WORLD, function, make_mesh, run_python, space
+
+
+@pytest.fixture
+def rendering():
+    if WORLD.bcast(WORLD.rank == 0 and opengl._window_class() is None):
+        pytest.skip("no OpenGL")
+
+
+def on_square(values, element="P0"):
+    return function(space(dolfinx.mesh.create_unit_square(WORLD, 2, 2), element), values)
+
+
+def viridis(share):
+    return matplotlib.colormaps["viridis"](float(share))[:3]
+
+
+def patch(path, colour):
+    """The rows and columns of the pixels that have this colour, which must be many."""
+    pixels = imageio.imread(path)[..., :3] / 255
+    rows, columns = np.nonzero(np.abs(pixels - colour).max(axis=2) < 0.02)
+    assert len(rows) > 5000
+    return SimpleNamespace(row=np.median(rows), column=np.median(columns), area=len(rows))
+
+
+@pytest.mark.parallel
+def test_panels_share_a_scale_and_y_points_up(shared_path, rendering):
+    path = shared_path / "a.png"
+    plot(
+        {"data": on_square(lambda x: 4.0 * (x[1] > 0.5)), "result": on_square(lambda x: 1 + 0 * x[0], "P1")},
+        path,
+    )
+    low, high, result = (patch(path, viridis(share)) for share in (0, 1, 0.25))
+    assert high.row < result.row < low.row
+    assert low.column < result.column
+    assert result.area == pytest.approx(2 * low.area, rel=0.05)
+
+
+def test_each_row_has_its_own_scale(tmp_path):
+    rows = {"first": np.array([[0.0, 1.0, 4.0]]), "second": np.array([[0.0, 300.0, 400.0]])}
+    plot_rows(rows, tmp_path / "a.png", cmap="viridis")
+    assert patch(tmp_path / "a.png", viridis(0.25)).row < patch(tmp_path / "a.png", viridis(0.75)).row
+
+
+def test_colour_arrays_stand_upright_and_follow_the_spacing(tmp_path):
+    red, green, blue = 255 * np.eye(3, dtype=np.uint8)
+    picture = np.moveaxis(np.array([[red, green], [blue, red * 0]]), -1, 0)
+    plot(picture, tmp_path / "a.png", channel_axis=0, spacing=(1, 2))
+    red, green, blue = (patch(tmp_path / "a.png", colour) for colour in np.eye(3))
+    assert (green.column - red.column) / (blue.row - red.row) == pytest.approx(2, rel=0.02)
+    assert green.column > red.column
+
+
+def test_slices_show_the_inside(tmp_path, rendering):
+    volume = np.pad(np.full((3, 3, 3), 0.5), 1)
+    cube = dolfinx.mesh.create_unit_cube(WORLD, 4, 4, 4)
+    core = function(space(cube, "P0"), lambda x: 0.75 * (np.abs(x - 0.5).max(axis=0) < 0.25))
+    plot({"volume": volume, "tetrahedra": core}, tmp_path / "a.png", limits=(0, 1))
+    assert patch(tmp_path / "a.png", viridis(0.5)).column < patch(tmp_path / "a.png", viridis(0.75)).column
+
+
+def test_warped_and_curved_surfaces_draw(tmp_path, rendering):
+    roof = make_mesh([(0, 0, 0), (1, 0, 0), (0, 1, 1), (1, 1, 0)], [(0, 1, 2), (1, 2, 3)], "triangle")
+    fields = [on_square(lambda x: x[0]), on_square(lambda x: x[0], "P1"), np.eye(3)]
+    for field in (*fields, function(space(roof, "P0"), [0, np.nan])):
+        plot(field, tmp_path / "a.png", warp=True)
+        pixels = imageio.imread(tmp_path / "a.png")[..., :3]
+        assert (pixels.min(axis=2) < 200).mean() > 0.1
+
+
+def test_p0_curves_are_steps_and_keep_gaps():
+    mesh = make_mesh([[3], [0], [1], [2], [4]], [(4, 0), (3, 2), (1, 2)], "interval")
+    curve = mesh_panel(gather({VALUES: function(space(mesh, "P0"), [7, 6, 5])}), warp=False)
+    np.testing.assert_array_equal(curve.x, [0, 1, 1, 2, 3, 3, 4])
+    np.testing.assert_array_equal(curve.values[:, 0], [5, 5, 6, 6, np.nan, 7, 7])
+
+
+@pytest.mark.parallel
+def test_a_crashing_opengl_is_reported_on_all_ranks_and_curves_still_draw(shared_path, monkeypatch):
+    monkeypatch.setattr(opengl, "_PROBE", "import os, signal; os.kill(os.getpid(), signal.SIGKILL)")
+    monkeypatch.setattr(opengl, "_window_class", opengl._window_class.__wrapped__)
+    with pytest.raises(RenderingUnavailable, match="libosmesa6"):
+        plot(on_square(lambda x: x[0]), shared_path / "a.png")
+    line = function(space(dolfinx.mesh.create_unit_interval(WORLD, 2), "P1"), lambda x: x[0])
+    plot(line, shared_path / "b.png")
+    assert [path.name for path in shared_path.iterdir()] == ["b.png"]
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
+def test_no_display(monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
+    with pytest.raises(RenderingUnavailable, match="no display"):
+        plot(on_square(lambda x: x[0]))
+
+
+def test_a_notebook_gets_the_picture_inline(monkeypatch):
+    shown = []
+    monkeypatch.setitem(
+        sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=1))
+    )
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(Image=bytes, display=shown.append))
+    monkeypatch.setattr("fe_nonlocal._plotting.figure.png", lambda rows: b"picture")
+    plot(np.eye(2))
+    assert shown == [b"picture"]
+
+
+@pytest.mark.parallel
+def test_refusals(shared_path):
+    cases = [
+        ({}, "a.png", {}, "nothing"),
+        (np.eye(2), "a.pdf", {}, r"\.png"),
+        (np.zeros((2, 2, 2, 2)), "a.png", {}, "axes"),
+        (np.zeros((2, 2, 5)), "a.png", {"channel_axis": -1}, "channels"),
+        (np.eye(2), "a.png", {"limits": (1, 0)}, "limits"),
+        (np.eye(2), "a.png", {"spacing": -1}, "spacing"),
+    ]
+    for fields, name, options, message in cases:
+        with pytest.raises(ValueError, match=message):
+            plot(fields, shared_path / name, comm=WORLD, **options)
+
+
+def test_importing_loads_no_heavy_library():
+    heavy = {"pyvista", "vtkmodules", "meshio", "matplotlib", "h5py"}
+    code = f"import sys, fe_nonlocal._plotting; print({heavy} & set(sys.modules))"
+    assert run_python("-c", code).stdout.strip() == "set()"
