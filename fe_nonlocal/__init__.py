@@ -1,3 +1,40 @@
-"""Derivative-free total variation and Sobolev regularization on FEniCSx."""
+"""Derivative-free total variation and Sobolev regularization on FEniCSx.
+
+The names in `__all__` are the public interface. Every module with a leading underscore is private.
+"""
 
 from fe_nonlocal import _runtime  # noqa: F401
+from fe_nonlocal._energies.local_energy import LocalEnergy
+from fe_nonlocal._energies.nonlocal_energy import NonlocalEnergy
+from fe_nonlocal._formats.meshes import read_function, read_functions, read_mesh, write_functions
+from fe_nonlocal._imaging.functions import array_to_function, function_to_array
+from fe_nonlocal._imaging.restore import deblur, denoise
+from fe_nonlocal._kernels import Ball, Box, Gaussian, Power, Radial, Tent
+from fe_nonlocal._plotting import RenderingUnavailable, plot
+from fe_nonlocal._solvers.minimize import ProximalMap, bilateral_filter, minimize
+from fe_nonlocal._solvers.result import Result
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Gaussian",
+    "LocalEnergy",
+    "NonlocalEnergy",
+    "Power",
+    "ProximalMap",
+    "Radial",
+    "RenderingUnavailable",
+    "Result",
+    "Tent",
+    "array_to_function",
+    "bilateral_filter",
+    "deblur",
+    "denoise",
+    "function_to_array",
+    "minimize",
+    "plot",
+    "read_function",
+    "read_functions",
+    "read_mesh",
+    "write_functions",
+]

@@ -13,6 +13,8 @@ import dolfinx
 import numpy as np
 import ufl
 
+import fe_nonlocal as nl
+
 ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD
 
@@ -70,3 +72,11 @@ def run_python(*arguments, ranks=1, env=None, timeout=300, cwd=None):
     command = [*launcher, sys.executable, *map(str, arguments)]
     environment = os.environ | (env or {})
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, env=environment, cwd=cwd)
+
+
+def reference_problem(case, comm=WORLD, **options):
+    """The energy and the function of a case from tests/data."""
+    V = space(make_mesh(case["points"], case["cells"], case["cell_type"], comm), case["element"])
+    arguments = dict(case["kernel"])
+    kernel = getattr(nl, arguments.pop("name"))(**arguments)
+    return nl.NonlocalEnergy(V, kernel, p=case["p"], **options), function(V, case["values"])

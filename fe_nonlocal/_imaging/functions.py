@@ -10,6 +10,7 @@ from dolfinx.fem import Function
 from dolfinx.mesh import CellType, Mesh
 from numpy.typing import ArrayLike
 
+from fe_nonlocal._imaging.arguments import Picture
 from fe_nonlocal._parallel import failing_together, require
 
 _GRID_CELLS = (CellType.interval, CellType.quadrilateral, CellType.hexahedron)
@@ -24,24 +25,14 @@ def array_to_function(
     by default 1). Unsigned integers are scaled to [0, 1].
     """
     with failing_together(comm):
-        values = np.asarray(array)
-        if values.dtype.kind not in "buif":
-            raise ValueError(f"the array must hold real numbers, not {values.dtype}")
-        if not 1 <= values.ndim <= 3 or values.size == 0:
-            raise ValueError(
-                f"the array must have 1, 2 or 3 axes and not be empty; its shape is {values.shape}"
-            )
-        steps = np.asarray(1.0 if spacing is None else spacing, dtype=float)
-        if steps.shape not in ((), (values.ndim,)) or not (np.isfinite(steps) & (steps > 0)).all():
-            raise ValueError(f"spacing must be one positive number or {values.ndim} of them, not {spacing}")
+        picture = Picture(array, spacing=spacing)
+    values, steps = picture.values().reshape(picture.shape), picture.spacing
     require(comm, values.shape == comm.bcast(values.shape), "the array must be the same on every rank")
 
     mesh = _grid(comm, values.shape, steps * values.shape)
     u = Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
     centres = _cell_nodes(mesh).mean(axis=1)[:, : values.ndim]
     u.x.array[u.function_space.dofmap.list[:, 0]] = values[tuple((centres / steps).astype(np.int64).T)]
-    if values.dtype.kind == "u":
-        u.x.array[:] /= np.iinfo(values.dtype).max
     return u
 
 

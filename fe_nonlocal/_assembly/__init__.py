@@ -1,0 +1,1 @@
+"""From DOLFINx spaces to distributed sums of weighted differences."""

@@ -1,0 +1,97 @@
+"""Moving values between the dofs that a rank owns and the dofs that its terms touch."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+
+class Layout:
+    """Local entry k is a copy of global dof ids[k]. Every dof has a copy on some rank.
+
+    Arrays may have leading axes; the last one runs over the dofs. On one rank, `ids=None` is the identity.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, ids: np.ndarray | None) -> None:
+        self.comm, self.owned, self._ids = comm, owned, ids
+        self.size = owned if ids is None else len(ids)
+        self.offsets = np.cumsum([0, *comm.allgather(owned)])
+        if ids is not None:
+            owners = np.searchsorted(self.offsets, ids, side="right") - 1
+            remote = np.column_stack([owners, ids - self.offsets[owners]]).astype(PETSc.IntType)
+            self._forest = PETSc.SF().create(comm)
+            self._forest.setGraph(owned, None, remote.ravel())
+
+    @property
+    def ids(self) -> np.ndarray:
+        return np.arange(self.size) if self._ids is None else self._ids
+
+    def gather(self, owned: np.ndarray) -> np.ndarray:
+        """The local copies. The result may be the argument itself."""
+        return owned if self._ids is None else self._move(owned, self.size, "bcast", MPI.REPLACE)
+
+    def add_up(self, local: np.ndarray) -> np.ndarray:
+        """For each owned dof, the sum over its copies. The result may be the argument itself."""
+        return local if self._ids is None else self._move(local, self.owned, "reduce", MPI.SUM)
+
+    def pick(self, local: np.ndarray) -> np.ndarray:
+        """For each owned dof, the value of any one of its copies."""
+        return local if self._ids is None else self._move(local, self.owned, "reduce", MPI.REPLACE)
+
+    def _move(self, source: np.ndarray, size: int, direction: str, operation: MPI.Op) -> np.ndarray:
+        source = np.ascontiguousarray(source, dtype=np.float64)
+        target = np.zeros((*source.shape[:-1], size))
+        for index in np.ndindex(source.shape[:-1]):
+            for phase in ("Begin", "End"):
+                getattr(self._forest, direction + phase)(MPI.DOUBLE, source[index], target[index], operation)
+        return target
+
+    @cached_property
+    def shared(self) -> "SharedDofs":
+        return SharedDofs(self)
+
+    def vector(self, values: np.ndarray | None = None) -> PETSc.Vec:
+        vector = PETSc.Vec().createMPI((self.owned, int(self.offsets[-1])), comm=self.comm)
+        vector.array[:] = 0 if values is None else values
+        return vector
+
+    def matrix_pattern(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+        """A matrix to fill by `setValuesCOO`, at these local indices. Repeated entries add up."""
+        sizes = (self.owned, int(self.offsets[-1]))
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes((sizes, sizes))
+        matrix.setType(PETSc.Mat.Type.AIJ)
+        ids = self.ids.astype(PETSc.IntType)
+        matrix.setPreallocationCOO(ids[rows], ids[columns])
+        return matrix
+
+    def matrix(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+        matrix = self.matrix_pattern(rows, columns)
+        matrix.setValuesCOO(values)
+        return matrix
+
+
+class SharedDofs:
+    """The local entries whose dof has copies on several ranks."""
+
+    def __init__(self, layout: Layout) -> None:
+        comm = layout.comm
+        self.where, self.copies, self.layout = np.zeros(0, dtype=np.intp), np.zeros(0), None
+        if comm.size > 1:
+            copies = layout.add_up(np.ones(layout.size))
+            is_shared = copies > 1
+            count = int(is_shared.sum())
+            numbers = layout.gather(
+                np.where(is_shared, (comm.exscan(count) or 0) + np.cumsum(is_shared) - 1, -1)
+            )
+            self.where = np.flatnonzero(numbers >= 0)
+            self.layout = Layout(comm, count, numbers[self.where].astype(np.int64))
+            self.copies = self.layout.gather(copies[is_shared])
+
+    def average(self, local: np.ndarray) -> None:
+        """Replace each copy by the mean of the copies."""
+        if self.layout is not None:
+            total = self.layout.gather(self.layout.add_up(local[..., self.where]))
+            local[..., self.where] = total / self.copies

@@ -1,0 +1,193 @@
+"""What the assembler needs of a DOLFINx space, checked and as plain arrays."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from fe_nonlocal._assembly.layout import Layout
+from fe_nonlocal._parallel import failing_together, require
+from fe_nonlocal._quadrature.patch import cell_volumes
+from fe_nonlocal._quadrature.search import bounding_boxes
+
+SIMPLICES = ("interval", "triangle", "tetrahedron")
+
+
+class Space:
+    """A scalar P0 or P1 space.
+
+    Attributes:
+        corners: (owned cells, vertices, dimension). A flat mesh is in its own dimension.
+        vertices, dofs: the global numbers of those corners and of each cell's dofs.
+        noise: the rounding error of a coordinate.
+    """
+
+    def __init__(self, V: dolfinx.fem.FunctionSpace) -> None:
+        if not isinstance(V, dolfinx.fem.FunctionSpace):
+            raise TypeError(f"expected a DOLFINx function space, got {type(V).__name__}")
+        mesh = V.mesh
+        self.V, self.comm, self.dim = V, mesh.comm.Dup(), mesh.topology.dim
+        self.cell_type = mesh.topology.cell_type.name
+        self.element = _element_name(V, self.cell_type)
+        cells = mesh.topology.index_map(self.dim)
+        self.cell_count, self.first_cell = cells.size_global, cells.local_range[0]
+        self.owned = V.dofmap.index_map.size_local
+        if self.cell_count == 0:
+            raise ValueError("the mesh has no cells")
+
+        nodes = mesh.geometry.dofmaps[0][: cells.size_local]
+        if nodes.shape[1] != (self.dim + 1 if self.cell_type in SIMPLICES else 2**self.dim):
+            raise ValueError("curved (higher-order) cells are not supported: use a mesh of degree 1")
+        self.local_dofs = V.dofmap.list[: cells.size_local]
+        self.dofs = _to_global(V.dofmap.index_map, self.local_dofs)
+        self.vertices = self.dofs if self.element == "P1" else _to_global(mesh.geometry.index_map(), nodes)
+        self._place(mesh.geometry.x[:, : mesh.geometry.dim], nodes)
+
+        self.boxes = bounding_boxes(self.corners)
+        sizes = np.linalg.norm(self.boxes[:, 3:] - self.boxes[:, :3], axis=1)
+        self.cell_size = self.comm.allreduce(float(sizes.max(initial=0)), MPI.MAX)
+        self.volumes = cell_volumes(self.cell_type, self.corners)
+        with failing_together(self.comm):
+            self._refuse_degenerate(sizes)
+
+    def _place(self, points: np.ndarray, nodes: np.ndarray) -> None:
+        require(self.comm, np.isfinite(points).all(), "the mesh has NaN or infinite coordinates")
+        low, high = extremes(self.comm, points)
+        self.noise = float(np.finfo(points.dtype).eps * max(np.abs(low).max(), np.abs(high).max()))
+        self.diameter = float(np.linalg.norm(high - low))
+        # Far from the origin this shift is exact, and keeps the digits of later sums.
+        points = points - np.where(np.minimum(np.abs(low), np.abs(high)) > high - low, low, 0)
+        if points.shape[1] > self.dim:
+            points = self._flattened(points, high - low)
+        self.corners = points[nodes]
+        self.is_curved = points.shape[1] > self.dim
+
+    def _flattened(self, points: np.ndarray, extent: np.ndarray) -> np.ndarray:
+        tolerance = 16 * self.noise + 1e-13 * self.diameter
+        if (extent > tolerance).sum() == self.dim:
+            return points[:, extent > tolerance]
+        centred = points - self.comm.allreduce(points.sum(axis=0)) / self.comm.allreduce(len(points))
+        _, axes = np.linalg.eigh(self.comm.allreduce(centred.T @ centred))
+        turned = centred @ axes[:, ::-1]
+        low, high = extremes(self.comm, turned[:, self.dim :])
+        return turned[:, : self.dim] if (high - low <= tolerance).all() else points
+
+    def _refuse_degenerate(self, sizes: np.ndarray) -> None:
+        bad = self.volumes <= np.maximum(1e-14 * sizes, self.noise) * sizes ** (self.dim - 1)
+        if self.cell_type == "quadrilateral" and not self.is_curved:
+            ring = self.corners[:, [0, 1, 3, 2]]
+            sides = np.roll(ring, -1, axis=1) - ring
+            following = np.roll(sides, -1, axis=1)
+            turns = sides[:, :, 0] * following[:, :, 1] - sides[:, :, 1] * following[:, :, 0]
+            crossed = ((turns > 0).sum(axis=1) == 2) & ((turns < 0).sum(axis=1) == 2)
+            bad |= crossed | ~sides.any(axis=2).all(axis=1)
+        if bad.any():
+            mesh, cell = self.V.mesh, np.argmax(bad)
+            where = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : mesh.geometry.dim].tolist()
+            raise ValueError(
+                f"the mesh has a degenerate cell, without volume or folded over: "
+                f"cell {mesh.topology.original_cell_index[cell]} with vertices {where}"
+            )
+
+    def centroid(self) -> np.ndarray:
+        return self.comm.allreduce(self.volumes @ self.corners.mean(axis=1)) / self.comm.allreduce(
+            self.volumes.sum()
+        )
+
+    def values(self, function: dolfinx.fem.Function, name: str, *, finite: bool = True) -> np.ndarray:
+        """The owned values of a Function on this space, or on an identical one."""
+        with failing_together(self.comm):
+            if not isinstance(function, dolfinx.fem.Function):
+                raise TypeError(f"{name} must be a DOLFINx Function, got {type(function).__name__}")
+            if not self.is_like(function.function_space):
+                raise ValueError(
+                    f"{name} lives on another function space than the energy: "
+                    f"interpolate it into the energy's {self.element} space"
+                )
+            values = np.asarray(function.x.array[: self.owned], dtype=np.float64)
+            if finite and not np.isfinite(values).all():
+                raise ValueError(f"{name} has NaN or infinite values")
+        return values
+
+    def is_like(self, other: dolfinx.fem.FunctionSpace) -> bool:
+        V = self.V
+        return other is V or (
+            other.mesh._cpp_object is V.mesh._cpp_object
+            and other.ufl_element() == V.ufl_element()
+            and np.array_equal(other.dofmap.list, V.dofmap.list)
+        )
+
+    def function(self, values: np.ndarray, name: str) -> dolfinx.fem.Function:
+        function = dolfinx.fem.Function(self.V, name=name, dtype=self.V.mesh.geometry.x.dtype)
+        function.x.array[: self.owned] = values
+        function.x.scatter_forward()
+        return function
+
+    @cached_property
+    def cell_layout(self) -> tuple[Layout, np.ndarray]:
+        """The layout of the owned cells' dofs, and each cell's entries in it."""
+        ids, entries = np.unique(self.dofs, return_inverse=True)
+        return Layout(self.comm, self.owned, ids), entries.reshape(self.dofs.shape).astype(np.int32)
+
+    def sum_on_dofs(self, per_corner: np.ndarray) -> np.ndarray:
+        """For each owned dof, the sum of the values given for it in each cell."""
+        layout, entries = self.cell_layout
+        values = np.broadcast_to(per_corner, entries.shape).ravel()
+        return layout.add_up(np.bincount(entries.ravel(), values, layout.size))
+
+    @cached_property
+    def lumped_mass(self) -> np.ndarray:
+        return self.sum_on_dofs(self.volumes[:, None] / self.dofs.shape[1])
+
+    @cached_property
+    def mass_matrix(self) -> PETSc.Mat:
+        layout, entries = self.cell_layout
+        n = entries.shape[1]
+        values = self.volumes[:, None] * ((1 + np.eye(n)) / (n * (n + 1))).ravel()
+        return layout.matrix(
+            np.repeat(entries, n, axis=1).ravel(), np.tile(entries, n).ravel(), values.ravel()
+        )
+
+    @property
+    def input_numbers(self) -> np.ndarray:
+        """For each owned dof, the number of its cell or point in the mesh's input: the same on any ranks."""
+        mesh = self.V.mesh
+        numbers = np.zeros(self.owned + self.V.dofmap.index_map.num_ghosts, dtype=np.int64)
+        if self.element == "P0":
+            numbers[self.V.dofmap.list[:, 0]] = mesh.topology.original_cell_index
+        else:
+            numbers[self.V.dofmap.list] = np.asarray(mesh.geometry.input_global_indices)[
+                mesh.geometry.dofmaps[0]
+            ]
+        return numbers[: self.owned]
+
+
+def extremes(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The smallest and largest entry of each column, over all ranks."""
+    both = np.array(
+        [[-column.min(initial=np.inf), column.max(initial=-np.inf)] for column in rows.T], dtype=float
+    )
+    comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+    return -both[:, 0], both[:, 1]
+
+
+def _to_global(index_map: dolfinx.common.IndexMap, local: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])[local]
+
+
+def _element_name(V: dolfinx.fem.FunctionSpace, cell_type: str) -> str:
+    element = V.ufl_element()
+    scalar = tuple(V.value_shape) == () and not V.component() and not element.is_mixed
+    if scalar and element.element_family == basix.ElementFamily.P:
+        if element.degree == 0 and cell_type in (*SIMPLICES, "quadrilateral", "hexahedron"):
+            return "P0"
+        if element.degree == 1 and not element.discontinuous and cell_type in SIMPLICES:
+            return "P1"
+    raise ValueError(
+        f"unsupported element {element}: use scalar P0, ('DG', 0), or on intervals, triangles and tetrahedra "
+        "scalar P1, ('Lagrange', 1). A subspace must be collapsed first."
+    )

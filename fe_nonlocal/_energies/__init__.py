@@ -1,0 +1,1 @@
+"""The regularizers that users build."""

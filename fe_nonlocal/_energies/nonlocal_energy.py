@@ -1,0 +1,34 @@
+"""The double integral of difference quotients."""
+
+import dolfinx
+
+from fe_nonlocal._assembly.nonlocal_terms import assemble
+from fe_nonlocal._checks import number
+from fe_nonlocal._energies.base import Energy
+from fe_nonlocal._kernels import Kernel, require_kernel
+from fe_nonlocal._parallel import failing_together
+
+
+class NonlocalEnergy(Energy):
+    """R(u) = ∫_Ω ∫_Ω |u(x) − u(y)|^p / |x − y|^p φ(x − y) dx dy.
+
+    As the horizon shrinks, R/K tends to ∫|∇u|^p, the total variation for p = 1. On P0 it does so only if the
+    mesh size shrinks faster than the horizon.
+
+    Args:
+        V: a scalar P0 or P1 space.
+        kernel: φ, such as `Ball(0.05)`.
+        p: the exponent, at least 1.
+        accuracy: the relative quadrature error to aim for, on tetrahedra, curved surfaces and P1 with p ≠ 2.
+            The other rules are always accurate to about rounding.
+    """
+
+    def __init__(
+        self, V: dolfinx.fem.FunctionSpace, kernel: Kernel, p: float = 1, accuracy: float | None = None
+    ) -> None:
+        super().__init__(V, p)
+        with failing_together(self._space.comm):
+            self.kernel = require_kernel(kernel)
+            accuracy = None if accuracy is None else number("accuracy", accuracy, above=0)
+        self.constant = kernel._constant(self.p, self._space.dim)
+        self._terms = assemble(self._space, kernel, self.p, accuracy)

@@ -1,0 +1,49 @@
+"""Convolution with reflecting boundaries, and its transpose, on an array shared out in slabs."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import signal
+
+from fe_nonlocal._assembly.layout import Layout
+from fe_nonlocal._assembly.stencil import slab
+
+
+class Blur:
+    """As `scipy.ndimage.convolve(array, psf, mode="reflect")`.
+
+    The reflected border and the neighbouring slabs are just further copies of cells, so one layout
+    fetches both, and adding up its copies is the transpose.
+    """
+
+    def __init__(self, comm: MPI.Comm, shape: tuple[int, ...], psf: np.ndarray) -> None:
+        self.psf = psf
+        split = next((axis for axis, n in enumerate(shape) if n > 1), 0)
+        mine, layer = slab(shape, comm), math.prod(shape) // shape[split]
+        self.inner = tuple(
+            (mine.stop - mine.start) // layer if axis == split else n for axis, n in enumerate(shape)
+        )
+        indices = []
+        for axis, (n, size) in enumerate(zip(shape, psf.shape, strict=True)):
+            reflected = np.pad(np.arange(n), (size - 1 - size // 2, size // 2), mode="symmetric")
+            first = mine.start // layer if axis == split else 0
+            indices.append(reflected[first : first + self.inner[axis] + size - 1])
+        self.padded = tuple(map(len, indices))
+        self.layout = Layout(
+            comm, mine.stop - mine.start, np.ravel_multi_index(np.ix_(*indices), shape).ravel()
+        )
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        padded = self.layout.gather(values).reshape(len(values), *self.padded)
+        if not self.layout.owned:
+            return np.zeros_like(values)
+        return signal.fftconvolve(padded, self.psf[None], mode="valid").reshape(values.shape)
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(values), self.layout.size))
+        if self.layout.owned:
+            spread = signal.fftconvolve(values.reshape(len(values), *self.inner), np.flip(self.psf)[None])
+            padded = spread.reshape(padded.shape)
+        return self.layout.add_up(padded)

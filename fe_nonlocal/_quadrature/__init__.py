@@ -1,0 +1,1 @@
+"""Integration over pairs of cells, on plain arrays."""

@@ -1,0 +1,101 @@
+"""A kernel scaled to mass 1 in a given dimension, and the radial functions derived from it."""
+
+import math
+
+import numpy as np
+
+from fe_nonlocal._jit import inlined
+from fe_nonlocal._kernels import Box, Kernel
+from fe_nonlocal._quadrature.radial import RadialFunction, RadialGrid, lookup
+
+SPHERE_AREA = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
+_DEPTH = 2.0**-52
+
+
+class Density:
+    """φ on a domain of the given diameter, whose largest cell has diameter `cell_size`.
+
+    Attributes:
+        reach: no two points of the domain that are further apart interact.
+        box: the half width of a Box kernel, which cuts `phi` short of `reach`; 0 for radial kernels.
+        breaks: the radii at which `phi` is not smooth, ascending; the last is `reach`.
+    """
+
+    def __init__(self, kernel: Kernel, dim: int, diameter: float, cell_size: float) -> None:
+        if kernel._singularity >= dim:
+            raise ValueError(
+                f"the kernel's exponent must be below the dimension {dim} for it to have finite mass, "
+                f"got {kernel._singularity:g}"
+            )
+        self.dim = dim
+        # Cutting φ off at the diameter changes nothing, and keeps the digits that a huge δ would cancel.
+        horizon = min(kernel.horizon, 1.01 * diameter)
+        is_box = isinstance(kernel, Box) and dim > 1
+        self.box = horizon if is_box else 0.0
+        self.reach = horizon * math.sqrt(dim) * (1 + 1e-9) if is_box else horizon
+        inside = [t * kernel.horizon for t in kernel._breaks if t * kernel.horizon < horizon]
+        self.breaks = np.array([*inside, self.reach])
+
+        grid = RadialGrid(_DEPTH * min(horizon, cell_size), self.reach + 3 * cell_size, self.breaks)
+        shape = _sample(kernel, grid, self.reach)
+        if is_box:
+            mass = (2 * kernel.horizon) ** dim
+        else:
+            whole = shape if horizon == kernel.horizon else _whole_shape(kernel)
+            mass = SPHERE_AREA[dim] * whole.times_power(dim - 1).integral()
+        self.phi = RadialFunction(grid, shape.values / mass)
+
+    def line_potentials(self, p: float, count: int) -> np.ndarray:
+        """Tables of kₙ(r) = ∫ᵣ^∞ (s − r)ⁿ⁻¹/(n − 1)! κ(s) ds for n = 1 … count.
+
+        κ = φ r^(N−1−p) is the kernel that pairs of points see along a line.
+        """
+        kappa = self.phi.times_power(self.dim - 1 - p)
+        tables, function = [], kappa
+        for n in range(count):
+            function = function.to_infinity()
+            tables.append(function.table(at_origin=kappa.times_power(n).integral() / math.factorial(n)))
+        return np.array(tables)
+
+    def mass_curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Radii, and the mass of φ per unit solid angle up to each, for `interpolate`."""
+        mass = self.phi.times_power(self.dim - 1)
+        inside = mass.grid.centre < self.reach**2
+        radii = np.concatenate([[0], mass.grid.r[inside].ravel(), [self.reach]])
+        masses = np.concatenate([[0], mass.from_origin().values[inside].ravel(), [mass.integral()]])
+        return radii, np.maximum.accumulate(masses)
+
+
+def _sample(kernel: Kernel, grid: RadialGrid, reach: float) -> RadialFunction:
+    values = np.zeros_like(grid.r)
+    inside = grid.centre < reach**2
+    values[inside] = kernel._shape(np.minimum(grid.r[inside] / kernel.horizon, 1 - 1e-16))
+    return RadialFunction(grid, values)
+
+
+def _whole_shape(kernel: Kernel) -> RadialFunction:
+    breaks = kernel.horizon * np.array([*kernel._breaks, 1.0])
+    return _sample(kernel, RadialGrid(_DEPTH * kernel.horizon, 2 * kernel.horizon, breaks), kernel.horizon)
+
+
+@inlined
+def reach_along(reach: float, box: float, x: float, y: float, z: float) -> float:
+    """The radius of the support in the direction of the unit vector (x, y, z)."""
+    return box / max(abs(x), abs(y), abs(z)) if box > 0 else reach
+
+
+@inlined
+def cut_k2(potentials: np.ndarray, r: float, end: float, k1_end: float, k2_end: float) -> float:
+    """k₂(r) for a κ that stops at `end`, where the uncut k₁ and k₂ have the given values."""
+    return lookup(potentials[1], r * r) - k2_end - (end - r) * k1_end if r < end else 0.0
+
+
+@inlined
+def interpolate(x: float, xs: np.ndarray, ys: np.ndarray) -> float:
+    low, high = 0, len(xs) - 1
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if xs[middle] <= x else (low, middle)
+    if xs[high] <= x:
+        return ys[high]
+    return ys[low] + (x - xs[low]) / (xs[high] - xs[low]) * (ys[high] - ys[low])

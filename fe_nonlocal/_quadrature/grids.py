@@ -1,0 +1,49 @@
+"""The stencil of a uniform grid, from the same rules as any other mesh."""
+
+import itertools
+import math
+
+import numpy as np
+
+from fe_nonlocal._kernels import Box, Kernel
+from fe_nonlocal._quadrature.density import Density
+from fe_nonlocal._quadrature.patch import Patch
+from fe_nonlocal._quadrature.weights import pair_rule
+
+
+def _extents(shape: tuple[int, ...], steps: np.ndarray, kernel: Kernel) -> list[int]:
+    """The largest offset along each axis."""
+    spacing = np.linalg.norm(steps, axis=1)
+    reach = kernel.horizon * (np.abs(steps).sum(axis=1) / spacing if isinstance(kernel, Box) else 1)
+    return np.minimum(np.ceil(reach / spacing * (1 - 1e-12)), np.array(shape) - 1).astype(int).tolist()
+
+
+def stencil_size(shape: tuple[int, ...], steps: np.ndarray, kernel: Kernel) -> int:
+    """An upper bound on the number of offsets."""
+    return math.prod(2 * extent + 1 for extent in _extents(shape, steps, kernel)) // 2
+
+
+def stencil_weights(
+    shape: tuple[int, ...], steps: np.ndarray, kernel: Kernel, p: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lexicographically positive offsets that interact, and ∫_K ∫_L φ/r^p for each.
+
+    Row i of `steps` leads from a cell to its neighbour along axis i; the rows are orthogonal.
+    """
+    dim = len(shape)
+    spacing = np.linalg.norm(steps, axis=1)
+    density = Density(kernel, dim, float(np.linalg.norm(spacing * shape)), float(np.linalg.norm(spacing)))
+    extents = _extents(shape, steps, kernel)
+    offsets = np.array(list(itertools.product(*(range(-extent, extent + 1) for extent in extents))))
+    offsets = offsets[len(offsets) // 2 :]
+    gaps = np.linalg.norm(np.maximum(np.abs(offsets) - 1, 0) * spacing, axis=1)
+    offsets = offsets[gaps < density.reach * (1 - 1e-12)]
+
+    corners = np.array(list(itertools.product((0, 1), repeat=dim)))[:, ::-1]
+    lattice, cells = np.unique((offsets[:, None] + corners).reshape(-1, dim), axis=0, return_inverse=True)
+    cell_type = ("interval", "quadrilateral", "hexahedron")[dim - 1]
+    others = np.arange(1, len(offsets), dtype=np.int32)
+    patch = Patch(cell_type, lattice @ steps, cells.reshape(len(offsets), -1), np.arange(len(offsets)), 1)
+    weights = pair_rule(patch, density, p, steps / spacing[:, None], None)(np.zeros_like(others), others)
+    keep = weights > 1e-14 * weights.max(initial=0)
+    return offsets[1:][keep], weights[keep]

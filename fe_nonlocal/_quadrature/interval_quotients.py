@@ -1,0 +1,138 @@
+"""P1 on intervals with any p: Gauss rules on each pair of cells, whose points are difference quotients."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fe_nonlocal._jit import compiled, inlined, inner
+from fe_nonlocal._quadrature.density import Density
+from fe_nonlocal._quadrature.intervals import ordered_pairs, stretch
+from fe_nonlocal._quadrature.patch import Patch
+from fe_nonlocal._quadrature.radial import lookup
+from fe_nonlocal._quadrature.rows import Rows
+from fe_nonlocal._quadrature.segments import MAX_ORDER, NODES, WEIGHTS, next_piece
+
+
+class IntervalQuotients:
+    """Called, yields rows on the patch's vertices, in parts, with R(u) ≈ Σ weight·|row·u|^p for every p.
+
+    The kink of |·| makes the error fall like `resolution`⁻², the number of points across a pair.
+    """
+
+    width = 4
+
+    def __init__(self, patch: Patch, density: Density, resolution: int) -> None:
+        self.cells, self.ends, self.left, self.right = ordered_pairs(patch, density.reach)
+        phi = density.phi
+        tables = [
+            phi.table(),
+            phi.from_origin().from_origin().table(),
+            phi.times_power(1).from_origin().table(0),
+        ]
+        self.rule = np.array(tables), density.breaks, resolution
+        self.starts = self._rows(slice(None), np.zeros((0, 1, 3)), np.zeros(0))
+        self.count = int(self.starts[-1])
+
+    def _rows(self, pairs: slice, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return _rows(
+            self.cells, self.ends, self.left[pairs], self.right[pairs], self.rule, coefficients, weights
+        )
+
+    def __call__(self) -> Iterator[Rows]:
+        first = 0
+        while first < len(self.left):
+            last = min(int(np.searchsorted(self.starts, self.starts[first] + (1 << 18))), len(self.left))
+            count, pairs = self.starts[last] - self.starts[first], slice(first, last)
+            coefficients, weights = np.empty((count, 1, 3)), np.empty(count)
+            dofs = np.hstack([self.cells[self.left[pairs]][:, ::-1], self.cells[self.right[pairs]]])
+            yield Rows(dofs, self._rows(pairs, coefficients, weights), coefficients, weights)
+            first = last
+
+
+@inlined
+def _gauss(k: int, points: int) -> tuple[float, float]:
+    """Point k of a composite rule on (0, 1). `points` comes from `_rounded`."""
+    order = min(points, MAX_ORDER)
+    panels = points // order
+    return (k // order + NODES[order, k % order]) / panels, WEIGHTS[order, k % order] / panels
+
+
+@inlined
+def _rounded(points: float, fewest: int) -> int:
+    whole = max(math.ceil(points), fewest)
+    return whole if whole <= MAX_ORDER else MAX_ORDER * round(whole / MAX_ORDER)
+
+
+@inner
+def _put(out: tuple, row: int, back: float, near: float, far: float, weight: float) -> int:
+    """Rows are relative to the left cell's right end. With no room in `out` they are only counted."""
+    coefficients, weights = out
+    if len(weights):
+        coefficients[row, 0, 0], coefficients[row, 0, 1], coefficients[row, 0, 2] = -back, near, far
+        weights[row] = weight
+    return row + 1
+
+
+@compiled
+def _rows(
+    cells: np.ndarray,
+    ends: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    rule: tuple,
+    coefficients: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    starts, out = np.zeros(len(left) + 1, np.int64), (coefficients, weights)
+    for pair in range(len(left)):
+        i, j, row = left[pair], right[pair], starts[pair]
+        a, b = ends[i, 1] - ends[i, 0], ends[j, 1] - ends[j, 0]
+        if i == j:
+            row = _put(out, row, 1 / a, 0.0, 0.0, 2 * lookup(rule[0][1], a * a))
+        elif cells[i, 1] == cells[j, 0]:
+            row = _neighbours(a, b, rule, out, row)
+        else:
+            row = _apart(a, b, max(ends[j, 0] - ends[i, 1], 0.0), rule, out, row)
+        starts[pair + 1] = row
+    return starts
+
+
+@inner
+def _neighbours(a: float, b: float, rule: tuple, out: tuple, row: int) -> int:
+    """The quotient depends only on the part λ of the distance that lies in the left cell."""
+    tables, breaks, resolution = rule
+    reach = min(breaks[-1], a + b)
+    cuts = 0.0, max(1 - b / reach, 0.0), min(a / reach, 1.0), 1.0
+    for piece in range(3):
+        length = cuts[piece + 1] - cuts[piece]
+        points = _rounded(4 * resolution * math.sqrt(length), 4) if length > 1e-14 else 0
+        for k in range(points):
+            node, weight = _gauss(k, points)
+            part = cuts[piece] + length * node
+            mass = lookup(tables[2], min(a / part, b / (1 - part), reach) ** 2)
+            row = _put(out, row, part / a, 0.0, (1 - part) / b, 2 * length * weight * mass)
+    return row
+
+
+@inner
+def _apart(a: float, b: float, gap: float, rule: tuple, out: tuple, row: int) -> int:
+    tables, breaks, resolution = rule
+    for index in range(3):
+        start, length = stretch(a, b, index)
+        length, done = min(length, breaks[-1] - gap - start), 0.0
+        while done < length and length > 1e-12 * min(a, b, breaks[-1]):
+            end, order = next_piece(breaks, 0.0, gap + start, length, done)
+            points = _rounded(resolution * math.sqrt((end - done) / (gap + start + end)), (order + 1) // 2)
+            for k in range(points):
+                node, weight = _gauss(k, points)
+                shift = start + done + (end - done) * node
+                r, low, high = gap + shift, max(0.0, shift - b), min(a, shift)
+                weight *= 2 * (end - done) * (high - low) * lookup(tables[0], r * r)
+                for m in range(points):
+                    across, share = _gauss(m, points)
+                    back = low + (high - low) * across
+                    forward = (shift - back) / b
+                    row = _put(out, row, back / (a * r), (1 - forward) / r, forward / r, weight * share)
+            done = end
+    return row

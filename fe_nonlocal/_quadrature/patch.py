@@ -1,0 +1,98 @@
+"""The cells that one rank integrates over: its own, then a halo of those within reach."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fe_nonlocal._jit import compiled
+from fe_nonlocal._quadrature.search import BoxTree, bounding_boxes
+
+_PAIRS_PER_BATCH = 1 << 18
+
+
+@dataclass(frozen=True)
+class Patch:
+    """`cells` index `points` in DOLFINx vertex order; `labels` number the cells across all ranks."""
+
+    cell_type: str
+    points: np.ndarray
+    cells: np.ndarray
+    labels: np.ndarray
+    owned: int
+
+    @cached_property
+    def tree(self) -> BoxTree:
+        return BoxTree(bounding_boxes(self.points[self.cells]))
+
+    def pairs(self, reach: float, *, with_self: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of the pairs of cells that this rank integrates, sorted by their first cell."""
+        return shared_out_pairs(self.tree, self.labels, self.owned, reach, with_self)
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """For simplices: the cell across the facet opposite each vertex, or −1."""
+        corners = self.cells.shape[1]
+        others = [[j for j in range(corners) if j != i] for i in range(corners)]
+        facets = np.sort(self.cells[:, others], axis=2).reshape(-1, corners - 1)
+        order = np.lexsort(facets.T)
+        twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+        across = np.full(len(facets), -1, dtype=np.int32)
+        across[order[twins]], across[order[twins + 1]] = order[twins + 1] // corners, order[twins] // corners
+        return across.reshape(-1, corners)
+
+
+def shared_out_pairs(
+    tree: BoxTree, labels: np.ndarray, owned: int, reach: float, with_self: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each pair of boxes within reach, once across all ranks. The first `owned` boxes are this rank's."""
+    first, size = 0, 256
+    while first < owned:
+        last = min(first + size, owned)
+        starts, found = tree.near(tree.boxes[first:last], reach, np.arange(first, last) + (not with_self))
+        yield _keep_own(starts, found, first, owned, labels)
+        size = min(4 * size, max(1, size * _PAIRS_PER_BATCH // max(len(found), 1)))
+        first = last
+
+
+@compiled
+def _keep_own(
+    starts: np.ndarray, found: np.ndarray, first: int, owned: int, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.empty(len(found), dtype=np.int32), np.empty(len(found), dtype=np.int32)
+    count = 0
+    for q in range(len(starts) - 1):
+        i = first + q
+        for j in found[starts[q] : starts[q + 1]]:
+            # Two ranks see a pair that straddles them; the parity of its labels gives each half the work.
+            if j < owned or (labels[i] < labels[j]) == bool((labels[i] ^ labels[j]) & 1):
+                rows[count], columns[count] = i, j
+                count += 1
+    return rows[:count], columns[:count]
+
+
+def simplex_gradients(corners: np.ndarray) -> np.ndarray:
+    """The gradients of the barycentric coordinates, (cells, vertices, dimension)."""
+    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+
+
+def cell_volumes(cell_type: str, corners: np.ndarray) -> np.ndarray:
+    """Lengths, areas or volumes. Hexahedra are taken to be parallelepipeds."""
+    if cell_type == "quadrilateral":
+        return _spanned(corners[:, [3, 2]] - corners[:, [0, 1]]) / 2
+    if cell_type == "hexahedron":
+        return _spanned(corners[:, [1, 2, 4]] - corners[:, :1])
+    return _spanned(corners[:, 1:] - corners[:, :1]) / [1, 2, 6][corners.shape[1] - 2]
+
+
+def _spanned(vectors: np.ndarray) -> np.ndarray:
+    if vectors.shape[1] == 1:
+        return np.linalg.norm(vectors[:, 0], axis=1)
+    if vectors.shape[2] == 2:
+        return np.abs(vectors[:, 0, 0] * vectors[:, 1, 1] - vectors[:, 0, 1] * vectors[:, 1, 0])
+    normals = np.cross(vectors[:, 0], vectors[:, 1])
+    if vectors.shape[1] == 2:
+        return np.linalg.norm(normals, axis=1)
+    return np.abs(np.einsum("ij,ij->i", normals, vectors[:, 2]))

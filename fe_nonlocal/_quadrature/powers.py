@@ -1,0 +1,85 @@
+"""The pointwise function b·(|t|² + ε²)^(p/2), its derivatives, and its Fenchel gap."""
+
+import math
+
+import numpy as np
+
+from fe_nonlocal._jit import compiled, inlined
+
+
+@inlined
+def half_power(square: float, p: float) -> float:
+    """square^(p/2), quickly for the usual p."""
+    if p == 1:
+        return math.sqrt(square)
+    if p == -1:
+        return 1 / math.sqrt(square)
+    if p == 2:
+        return square
+    return 1.0 if p == 0 else square ** (p / 2)
+
+
+@inlined
+def conjugate(y2: float, b: float, p: float) -> float:
+    """The convex conjugate of b|t|^p at |y|² = y2. For p = 1 the caller keeps |y| ≤ b."""
+    if p == 1 or y2 == 0:
+        return 0.0
+    return (p - 1) * b * half_power(y2 / (b * p) ** 2, p / (p - 1))
+
+
+@inlined
+def row_dot(a: np.ndarray, b: np.ndarray, row: int) -> float:
+    total = 0.0
+    for c in range(a.shape[1]):
+        total += a[row, c] * b[row, c]
+    return total
+
+
+@compiled
+def power_sum(
+    t: np.ndarray, step: np.ndarray, length: float, b: np.ndarray, p: float, epsilon: float
+) -> float:
+    """The sum over the rows, at t + length·step."""
+    total = 0.0
+    for row in range(len(b)):
+        square = epsilon * epsilon
+        for c in range(t.shape[1]):
+            square += (t[row, c] + length * step[row, c]) ** 2
+        total += b[row] * half_power(square, p)
+    return total
+
+
+@compiled
+def linearize(
+    t: np.ndarray, b: np.ndarray, p: float, epsilon: float, sigma: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's gradient and Hessian.
+
+    `sigma`, if given, stands in the Hessian for one factor t/√(|t|² + ε²). Keeping that factor as an unknown
+    of its own is what lets Newton's method converge as ε → 0 (Chan, Golub and Mulet).
+    """
+    count, components = t.shape
+    y, curvature = np.empty_like(t), np.empty((count, components, components))
+    for row in range(count):
+        square = max(row_dot(t, t, row) + epsilon * epsilon, 1e-200)
+        factor, inverse = b[row] * p * half_power(square, p - 2), 1 / math.sqrt(square)
+        for c in range(components):
+            y[row, c] = factor * t[row, c]
+            for d in range(components):
+                if sigma is None:
+                    product = t[row, c] * t[row, d] / square
+                else:
+                    product = (sigma[row, c] * t[row, d] + sigma[row, d] * t[row, c]) * inverse / 2
+                curvature[row, c, d] = factor * ((c == d) + (p - 2) * product)
+    return y, curvature
+
+
+@compiled
+def fenchel_gap(t: np.ndarray, y: np.ndarray, b: np.ndarray, p: float) -> tuple[float, float]:
+    """Σ b|t|^p, and the sum of the non-negative terms b|t|^p + conjugate(y) − y·t."""
+    value = gap = 0.0
+    for row in range(len(b)):
+        term = b[row] * half_power(row_dot(t, t, row), p)
+        value += term
+        gap += term + conjugate(row_dot(y, y, row), b[row], p) - row_dot(y, t, row)
+    return value, gap

@@ -1,0 +1,231 @@
+"""P1 triangles with p = 2, integrated to rounding.
+
+Integrating by parts gives R(u) = 2 ∫∫ ∇u(x)·∇u(y) G(x − y) plus terms along the boundary. Between interior
+vertices that is a P0-type weight for each pair of cells. The boundary terms, the entries of boundary
+vertices and everything for a Box kernel are integrated line by line: see docs/quadrature.md.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from fe_nonlocal._jit import compiled, inlined, inner
+from fe_nonlocal._quadrature import chords
+from fe_nonlocal._quadrature.chords import COS, END, R0, R1, S0, S1, SIN, TAU0, TAU1, WEIGHT
+from fe_nonlocal._quadrature.density import Density
+from fe_nonlocal._quadrature.pair_sum import Pairs, PairSum
+from fe_nonlocal._quadrature.patch import Patch, cell_volumes, simplex_gradients
+from fe_nonlocal._quadrature.polygons import Edges, PolygonPairs, find_edges
+from fe_nonlocal._quadrature.radial import lookup
+from fe_nonlocal._quadrature.search import BoxTree, bounding_boxes
+
+
+def add_quadratic_form(total: PairSum, patch: Patch, density: Density, on_boundary: np.ndarray) -> None:
+    """Add this rank's share of R to `total`. `on_boundary` marks the points on the domain's boundary."""
+    corners = patch.points[patch.cells]
+    gradients, edges = simplex_gradients(corners), find_edges(patch)
+
+    mass = density.phi.times_power(1).integral() * 2 * math.pi
+    if density.box:
+        mass *= 4 * density.box**2 / (math.pi * density.reach**2)
+    own, cells = gradients[: patch.owned], patch.cells[: patch.owned]
+    scale = mass / 2 * cell_volumes("triangle", corners[: patch.owned])
+    stiffness = scale[:, None, None] * (own @ own.transpose(0, 2, 1))
+    total.add_quadratic_form(
+        np.repeat(cells, 3, axis=1).ravel(), np.tile(cells, 3).ravel(), stiffness.ravel()
+    )
+
+    by_lines = on_boundary | bool(density.box)
+    if not by_lines.all():
+        _add_cell_pairs(total, patch, edges, density, gradients * ~by_lines[patch.cells][:, :, None])
+    _add_edge_pairs(total, patch, edges, density, gradients, by_lines)
+
+
+def _add_cell_pairs(
+    total: PairSum, patch: Patch, edges: Edges, density: Density, gradients: np.ndarray
+) -> None:
+    count = len(patch.cells)
+    starts, shape = 3 * np.arange(count + 1, dtype=np.int32), (count, len(patch.points))
+    partials = [
+        sparse.csr_array((gradients[:, :, axis].ravel(), patch.cells.ravel(), starts), shape=shape)
+        for axis in range(2)
+    ]
+    integrate = PolygonPairs(patch, edges, density, density.phi.times_power(-2).potential(2))
+    for rows, columns in patch.pairs(density.reach, with_self=True):
+        first, last = rows[0], rows[-1] + 1
+        values = integrate(rows, columns) * np.where(rows == columns, 2, 4)
+        row_starts = np.searchsorted(rows, np.arange(first, last + 1)).astype(np.int32)
+        weights = sparse.csr_array((values, columns, row_starts), shape=(last - first, count))
+        left = sparse.vstack([partial[first:last] for partial in partials]).T.tocsr()
+        form = (left @ sparse.vstack([weights @ partial for partial in partials])).tocoo()
+        total.add_quadratic_form(form.row, form.col, form.data)
+
+
+def _add_edge_pairs(
+    total: PairSum, patch: Patch, edges: Edges, density: Density, gradients: np.ndarray, by_lines: np.ndarray
+) -> None:
+    stencils, slopes, lines, labels, owned = _edge_stencils(patch, edges, gradients)
+    wanted = by_lines[stencils].any(axis=1)
+    tree = BoxTree(bounding_boxes(patch.points[edges.ends]))
+    kernel = density.line_potentials(2, 4), density.breaks, density.box
+    work = chords.workspace(density.breaks)
+    queries = np.flatnonzero(wanted & owned)
+    for first in range(0, len(queries), 128):
+        batch = queries[first : first + 128]
+        starts, f = tree.near(tree.boxes[batch], density.reach)
+        e = np.repeat(batch, np.diff(starts))
+        once = ~wanted[f] | (labels[f] >= labels[e])
+        mesh = lines, stencils, slopes, by_lines
+        total.add_quadratic_form(*_line_entries(mesh, e[once], f[once].astype(np.intp), kernel, work))
+
+
+def _edge_stencils(patch: Patch, edges: Edges, gradients: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Orient each edge with its cell of lower label on the left.
+
+    Returns the vertices (start, end, left tip, right tip or the left one again), the gradients of their hat
+    functions on the two sides, the edges' lines, their labels, and whether the left cell is this rank's.
+    """
+    flat = edges.of_cell.ravel()
+    order = np.lexsort((np.repeat(patch.labels, 3), flat))
+    is_first = np.diff(flat[order], prepend=-1) > 0
+    left, right = order[is_first], order[np.roll(is_first, -1)]
+    forward = edges.sides.ravel()[left] > 0
+    ends = np.where(forward[:, None], edges.ends, edges.ends[:, ::-1])
+    tips = [patch.cells[side // 3, (side + 2) % 3] for side in (left, right)]
+    stencils = np.column_stack([ends, *tips]).astype(np.int32)
+    slopes = np.zeros((len(ends), 2, 4, 2))
+    for index, side in enumerate((left, right)):
+        matches = stencils[:, :, None] == patch.cells[side // 3, None, :]
+        slopes[:, index] = matches @ gradients[side // 3]
+        slopes[:, index, 3 - index] = 0
+    slopes[left == right, 1] = 0
+    start = patch.points[ends[:, 0]]
+    lines = np.column_stack([start, patch.points[ends[:, 1]] - start, edges.lines[:, 4]])
+    return stencils, slopes, lines, 3 * patch.labels[left // 3] + left % 3, left // 3 < patch.owned
+
+
+@compiled
+def _line_entries(mesh: tuple, first: np.ndarray, second: np.ndarray, kernel: tuple, work: tuple) -> Pairs:
+    lines, stencils, slopes, by_lines = mesh
+    rows, columns = np.empty(28 * len(first), np.int32), np.empty(28 * len(first), np.int32)
+    entries = np.empty(28 * len(first))
+    block, vectors, moments = np.empty((8, 8)), np.empty((6, 8)), np.empty(9)
+    count = 0
+    for pair in range(len(first)):
+        e, f = first[pair], second[pair]
+        found = chords.bundles(lines, e, f, kernel[1], kernel[2], work)
+        if found == 0:
+            continue
+        block[:] = 0
+        xx = xy = yy = 0.0
+        touches_boundary = stencils[e, 2] == stencils[e, 3] or stencils[f, 2] == stencils[f, 3]
+        for index in range(found):
+            bundle = work[1][index]
+            _moments(bundle, kernel, work[2], touches_boundary, moments)
+            agree = chords.leaves_right(lines, e, bundle) == chords.leaves_right(lines, f, bundle)
+            jumps = (2 if e == f else 4) * (-moments[0] if agree else moments[0])
+            xx += jumps * bundle[COS] * bundle[COS]
+            xy += jumps * bundle[COS] * bundle[SIN]
+            yy += jumps * bundle[SIN] * bundle[SIN]
+            if touches_boundary:
+                _add_boundary_terms(block, mesh, e, f, bundle, moments, vectors)
+        for m in range(4):
+            ax, ay = slopes[e, 0, m, 0] - slopes[e, 1, m, 0], slopes[e, 0, m, 1] - slopes[e, 1, m, 1]
+            for n in range(4):
+                if by_lines[stencils[e, m]] or by_lines[stencils[f, n]]:
+                    bx, by = slopes[f, 0, n, 0] - slopes[f, 1, n, 0], slopes[f, 0, n, 1] - slopes[f, 1, n, 1]
+                    block[m, 4 + n] += xx * ax * bx + xy * (ax * by + ay * bx) + yy * ay * by
+        for m in range(8):
+            for n in range(m + 1, 8):
+                rows[count] = stencils[e, m] if m < 4 else stencils[f, m - 4]
+                columns[count] = stencils[e, n] if n < 4 else stencils[f, n - 4]
+                entries[count] = block[m, n] + block[n, m]
+                count += entries[count] != 0
+    return rows[:count], columns[:count], entries[:count]
+
+
+@inner
+def _moments(bundle: np.ndarray, kernel: tuple, rule: np.ndarray, all_of_them: bool, out: np.ndarray) -> None:
+    """Integrals across a bundle: k₄; then k₃ times (1 − λ), λ; then k₂ times (1 − λ)², (1 − λ)λ, λ²."""
+    tables, breaks, box = kernel
+    end = bundle[END]
+    c1 = c2 = c3 = c4 = 0.0
+    if box > 0:
+        c1, c2 = lookup(tables[0], end * end), lookup(tables[1], end * end)
+        c3, c4 = lookup(tables[2], end * end), lookup(tables[3], end * end)
+    for k in range(6):
+        out[k] = 0.0
+    for k in range(chords.rule_across(bundle, breaks, rule)):
+        along, weight = rule[k, 0], rule[k, 1] * bundle[WEIGHT]
+        r = bundle[R0] + along * (bundle[R1] - bundle[R0])
+        left = end - r
+        out[0] += weight * (lookup(tables[3], r * r) - c4 - left * (c3 + left * (c2 + left * c1 / 3) / 2))
+        if all_of_them:
+            k3 = weight * (lookup(tables[2], r * r) - c3 - left * (c2 + left * c1 / 2))
+            k2 = weight * (lookup(tables[1], r * r) - c2 - left * c1)
+            out[1] += k3 * (1 - along)
+            out[2] += k3 * along
+            out[3] += k2 * (1 - along) ** 2
+            out[4] += k2 * (1 - along) * along
+            out[5] += k2 * along**2
+
+
+@inlined
+def _add_product(block: np.ndarray, factor: float, vectors: np.ndarray, a: int, b: int) -> None:
+    for m in range(8):
+        scaled = factor * vectors[a, m]
+        if scaled != 0:
+            for n in range(8):
+                block[m, n] += scaled * vectors[b, n]
+
+
+@inner
+def _add_boundary_terms(
+    block: np.ndarray,
+    mesh: tuple,
+    e: int,
+    f: int,
+    bundle: np.ndarray,
+    moments: np.ndarray,
+    vectors: np.ndarray,
+) -> None:
+    """The terms of D²k₂ + 2D(a + b)k₃ + 2(a² + b²)k₄, which cancel between the two sides of inner edges.
+
+    D = u(y) − u(x), and a, b are the slopes along the line in the cells at e and f.
+    """
+    lines, stencils, slopes, _ = mesh
+    # Rows 0, 1: D on the first and the last line. Rows 2 to 5: the slopes left and right of e, then of f.
+    for row in range(6):
+        for m in range(8):
+            vectors[row, m] = 0.0
+    for row, (s, tau) in enumerate(((bundle[S0], bundle[TAU0]), (bundle[S1], bundle[TAU1]))):
+        vectors[row, 0], vectors[row, 1], vectors[row, 4], vectors[row, 5] = s - 1, -s, 1 - tau, tau
+        for m in range(2):
+            for n in range(2):
+                if stencils[e, m] == stencils[f, n]:  # cancel here, before a singular k₂ magnifies rounding
+                    vectors[row, m] += vectors[row, 4 + n]
+                    vectors[row, 4 + n] = 0.0
+    for side in range(2):
+        for m in range(4):
+            vectors[2 + side, m] = slopes[e, side, m, 0] * bundle[COS] + slopes[e, side, m, 1] * bundle[SIN]
+            vectors[4 + side, 4 + m] = (
+                slopes[f, side, m, 0] * bundle[COS] + slopes[f, side, m, 1] * bundle[SIN]
+            )
+    if e == f:
+        _add_product(block, -4 * moments[0], vectors, 2, 2)
+        return
+
+    # Each factor is 2, for both orders of x and y, and positive for the cell before e and the one after f.
+    sign = 2.0 if chords.leaves_right(lines, e, bundle) != chords.leaves_right(lines, f, bundle) else -2.0
+    open_e, open_f = stencils[e, 2] == stencils[e, 3], stencils[f, 2] == stencils[f, 3]
+    for row in range(2, 6):
+        if open_f if row < 4 else open_e:
+            factor = -2 * sign if row & 1 else 2 * sign
+            _add_product(block, factor * moments[0], vectors, row, row)
+            _add_product(block, factor * moments[1], vectors, row, 0)
+            _add_product(block, factor * moments[2], vectors, row, 1)
+    if open_e and open_f:
+        _add_product(block, sign * moments[3], vectors, 0, 0)
+        _add_product(block, 2 * sign * moments[4], vectors, 0, 1)
+        _add_product(block, sign * moments[5], vectors, 1, 1)

@@ -1,0 +1,120 @@
+"""A pair of voxels under a Box kernel, whose axes need not be the voxels'.
+
+The overlap is trilinear on up to 27 boxes of offsets. The kernel clips each to a polytope, and in the cone
+over each of its faces the radial integral is elementary.
+"""
+
+import math
+
+import numpy as np
+
+from fe_nonlocal._jit import compiled, inlined, inner
+from fe_nonlocal._quadrature.segments import NODES, WEIGHTS
+
+
+@inlined
+def trapezoid_knots(shape: np.ndarray) -> tuple[float, float, float, float]:
+    """Where the overlap of two intervals, given as (offset, smaller size, larger size), has its kinks."""
+    outer, middle = (shape[2] + shape[1]) / 2, (shape[2] - shape[1]) / 2
+    noise = 1e-8 * shape[1]
+    middle = middle if middle > noise else 0.0
+    a, b, c, d = shape[0] - outer, shape[0] - middle, shape[0] + middle, shape[0] + outer
+    return a * (abs(a) > noise), b * (abs(b) > noise), c * (abs(c) > noise), d * (abs(d) > noise)
+
+
+def box_kernel_weight(shape: np.ndarray, frame: np.ndarray, box: float, p: float) -> float:
+    """∫ |z|^−p |K ∩ (L − z)| dz over max|zᵢ| < box."""
+    knots = np.array([trapezoid_knots(axis) for axis in shape]) / box
+    normals = np.vstack([np.eye(3), -np.eye(3), frame.T, -frame.T])
+    total = 0.0
+    for piece in np.ndindex(3, 3, 3):
+        low, high = knots[range(3), piece], knots[range(3), np.add(piece, 1)]
+        if (high > low).all():
+            slope = 1.0 - np.array(piece)
+            value = np.choose(piece, [-knots[:, 0], knots[:, 1] - knots[:, 0], knots[:, 3]])
+            planes = np.column_stack([normals, np.concatenate([high, -low, np.ones(6)])])
+            total += _polytope(planes, value, slope, p)
+    return total * box ** (6 - p)
+
+
+@compiled
+def _polytope(planes: np.ndarray, value: np.ndarray, slope: np.ndarray, p: float) -> float:
+    """∫ |z|^−p Π (value + slope·z) over {normal·z ≤ height}."""
+    polygon, spare = np.empty((20, 3)), np.empty((20, 3))
+    total = 0.0
+    for face in range(len(planes)):
+        if planes[face, 3] == 0:
+            continue
+        _large_square(planes[face], polygon)
+        count = 4
+        for other in range(len(planes)):
+            same = opposite = 0.0
+            for k in range(4):
+                same += abs(planes[other, k] - planes[face, k])
+                opposite += abs(planes[other, k] + planes[face, k])
+            if (same < 1e-9 and other < face) or opposite < 1e-9:  # counted already, or no volume
+                count = 0
+            elif same >= 1e-9:
+                count = _clip(polygon, count, planes[other], spare)
+                polygon, spare = spare, polygon
+        for k in range(2, count):
+            total += _cone(polygon[0], polygon[k - 1], polygon[k], planes[face, 3], value, slope, p)
+    return total
+
+
+@inner
+def _large_square(plane: np.ndarray, out: np.ndarray) -> None:
+    x, y, z = plane[0], plane[1], plane[2]
+    a = (-y, x, 0.0) if abs(z) < 0.7 else (0.0, -z, y)
+    b = (y * a[2] - z * a[1], z * a[0] - x * a[2], x * a[1] - y * a[0])
+    for corner, (s, t) in enumerate(((-3, -3), (3, -3), (3, 3), (-3, 3))):
+        for axis in range(3):
+            out[corner, axis] = plane[3] * plane[axis] + s * a[axis] + t * b[axis]
+
+
+@inner
+def _clip(polygon: np.ndarray, count: int, plane: np.ndarray, out: np.ndarray) -> int:
+    kept = 0
+    for k in range(count):
+        a, b = polygon[k], polygon[(k + 1) % count]
+        above_a = a[0] * plane[0] + a[1] * plane[1] + a[2] * plane[2] - plane[3]
+        above_b = b[0] * plane[0] + b[1] * plane[1] + b[2] * plane[2] - plane[3]
+        if above_a <= 0:
+            for axis in range(3):
+                out[kept, axis] = a[axis]
+            kept += 1
+        if above_a * above_b < 0:
+            for axis in range(3):
+                out[kept, axis] = a[axis] + above_a / (above_a - above_b) * (b[axis] - a[axis])
+            kept += 1
+    return kept
+
+
+@inner
+def _cone(
+    a: np.ndarray, b: np.ndarray, c: np.ndarray, height: float, value: np.ndarray, slope: np.ndarray, p: float
+) -> float:
+    u, v = (b[0] - a[0], b[1] - a[1], b[2] - a[2]), (c[0] - b[0], c[1] - b[1], c[2] - b[2])
+    uu, vv = u[0] ** 2 + u[1] ** 2 + u[2] ** 2, v[0] ** 2 + v[1] ** 2 + v[2] ** 2
+    normal2 = (u[1] * v[2] - u[2] * v[1]) ** 2 + (u[2] * v[0] - u[0] * v[2]) ** 2
+    area = math.sqrt(normal2 + (u[0] * v[1] - u[1] * v[0]) ** 2)
+    size = math.sqrt(uu) + math.sqrt(vv)
+    distance = max(abs(height), math.sqrt(a[0] ** 2 + a[1] ** 2 + a[2] ** 2) - size)
+    panels = int(min(1 + size / (2 * distance), 24))
+    total = 0.0
+    for i in range(10 * panels):
+        s = (i // 10 + NODES[10, i % 10]) / panels
+        for j in range(10 * panels):
+            t = s * (j // 10 + NODES[10, j % 10]) / panels
+            w0, w1, w2, w3, r2 = 1.0, 0.0, 0.0, 0.0, 0.0  # the overlap's homogeneous parts
+            for axis in range(3):
+                z = a[axis] + s * u[axis] + t * v[axis]
+                r2 += z * z
+                fixed, linear = value[axis], slope[axis] * z
+                w0, w1, w2, w3 = w0 * fixed, w1 * fixed + w0 * linear, w2 * fixed + w1 * linear, w2 * linear
+            # z/r³ has no net flux, so removing it from the first term keeps that finite at p = 3.
+            logarithm = math.log(r2) / 2
+            first = logarithm if p == 3 else math.expm1((3 - p) * logarithm) / (3 - p)
+            radial = w0 * first / r2**1.5 + (w1 / (4 - p) + w2 / (5 - p) + w3 / (6 - p)) * r2 ** (-p / 2)
+            total += s * WEIGHTS[10, i % 10] * WEIGHTS[10, j % 10] * radial
+    return total * area * height / panels**2

@@ -1,0 +1,1 @@
+"""Minimization through PETSc, with certificates."""
