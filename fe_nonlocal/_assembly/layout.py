@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 
 class Layout:
@@ -68,9 +69,21 @@ class Layout:
         return matrix
 
     def matrix(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PETSc.Mat:
-        matrix = self.matrix_pattern(rows, columns)
-        matrix.setValuesCOO(values)
-        return matrix
+        """The same, filled. For a single use, sorting the entries with scipy is several times faster."""
+        comm, ids, total = self.comm, self.ids.astype(PETSc.IntType), int(self.offsets[-1])
+        entries = [ids[rows], ids[columns], values]
+        if comm.size > 1:
+            owners = (np.searchsorted(self.offsets, ids, side="right") - 1).astype(np.int32)[rows]
+            foreign = np.flatnonzero(owners != comm.rank)
+            outgoing = [
+                [array[foreign[owners[foreign] == rank]] for array in entries] for rank in range(comm.size)
+            ]
+            received = [[array[owners == comm.rank] for array in entries], *comm.alltoall(outgoing)]
+            entries = [np.concatenate(parts) for parts in zip(*received, strict=True)]
+        own_rows = entries[0] - PETSc.IntType(self.offsets[comm.rank])
+        own = sparse.csr_array((entries[2], (own_rows, entries[1])), shape=(self.owned, total))
+        csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+        return PETSc.Mat().createAIJ(((self.owned, total),) * 2, csr=csr, comm=comm)
 
 
 class SharedDofs:

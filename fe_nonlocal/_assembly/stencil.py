@@ -9,7 +9,7 @@ import numpy as np
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.memory import require_memory
 from fe_nonlocal._assembly.terms import PairTerms
-from fe_nonlocal._jit import compiled
+from fe_nonlocal._jit import compiled, vectorized
 from fe_nonlocal._kernels import Kernel
 from fe_nonlocal._quadrature.grids import stencil_size, stencil_weights
 from fe_nonlocal._quadrature.powers import half_power
@@ -74,6 +74,10 @@ class Stencil(PairTerms):
     def count(self) -> int:
         return int(self.runs[:, 3].sum())
 
+    @property
+    def total_weight(self) -> float:
+        return float(self.weights[self.runs[:, 0]] @ self.runs[:, 3])
+
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         index, first, second, lengths = self.runs.T
         along = np.arange(self.count) - np.repeat(np.cumsum(lengths) - lengths, lengths)
@@ -107,15 +111,20 @@ def _runs(shape: np.ndarray, sources: np.ndarray, offsets: np.ndarray) -> np.nda
     return runs[:count]
 
 
-@compiled
+@vectorized
 def _value(runs: np.ndarray, weights: np.ndarray, u: np.ndarray, p: float, smoothing: float) -> float:
     total = 0.0
     for run in range(len(runs)):
         i, j, part = runs[run, 1], runs[run, 2], 0.0
-        for k in range(runs[run, 3]):
-            square = smoothing * smoothing
-            for channel in range(len(u)):
-                square += (u[channel, i + k] - u[channel, j + k]) ** 2
-            part += half_power(square, p)
+        if p == 1 and len(u) == 1 and smoothing == 0:
+            a, b = u[0, i : i + runs[run, 3]], u[0, j : j + runs[run, 3]]
+            for k in range(len(a)):
+                part += abs(a[k] - b[k])
+        else:
+            for k in range(runs[run, 3]):
+                square = smoothing * smoothing
+                for channel in range(len(u)):
+                    square += (u[channel, i + k] - u[channel, j + k]) ** 2
+                part += half_power(square, p)
         total += weights[runs[run, 0]] * part
     return total

@@ -59,6 +59,10 @@ class Terms:
         self._hessian.setValuesCOO(np.r_[local.data, np.zeros(self.layout.size)])
         return self._hessian
 
+    def quadratic_matrix(self) -> PETSc.Mat:
+        """A new matrix A with uᵀAu = Σ weight·|row·u|²."""
+        return self.gram(self.rows.weights[:, None, None] * np.eye(self.rows.coefficients.shape[1])).copy()
+
 
 class RowTerms(Terms):
     def __init__(self, layout: Layout, p: float, rows: Rows) -> None:
@@ -119,6 +123,10 @@ class PairTerms(Terms):
     def count(self) -> int:
         raise NotImplementedError
 
+    @property
+    def total_weight(self) -> float:
+        return float(self.pairs()[2].sum())
+
     def require_room_for_matrix(self) -> None:
         count = self.layout.comm.allreduce(self.count)
         advice = "Use a smaller horizon, a coarser mesh or more machines."
@@ -134,6 +142,16 @@ class PairTerms(Terms):
         self.require_room_for_matrix()
         i, j, weights = self.pairs()
         return self.layout.matrix(np.r_[i, j], np.r_[j, i], np.tile(weights / 2, 2))
+
+    def quadratic_matrix(self) -> PETSc.Mat:
+        self.require_room_for_matrix()
+        i, j, weights = self.pairs()
+        size = self.layout.size
+        every, degrees = (
+            np.arange(size, dtype=i.dtype),
+            np.bincount(i, weights, size) + np.bincount(j, weights, size),
+        )
+        return self.layout.matrix(np.r_[i, j, every], np.r_[j, i, every], np.r_[-weights, -weights, degrees])
 
 
 class Graph(PairTerms):

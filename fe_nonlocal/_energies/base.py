@@ -56,8 +56,7 @@ class Energy:
             raise ValueError(
                 f"on P1 the energy is a matrix only for p = 2, not p = {self.p:g}: see hessian(u)"
             )
-        rows = terms.rows
-        return terms.gram(rows.weights[:, None, None] * np.eye(rows.coefficients.shape[1])).copy()
+        return terms.quadratic_matrix()
 
     def _smoothing(self, smoothing: float) -> float:
         smoothing = number("smoothing", smoothing, at_least=0)

@@ -5,23 +5,22 @@ The constants are fitted to rough data on irregular meshes; benchmarks/accuracy.
 
 import math
 
-# The standard deviation of one cell's relative error with 4096 samples, and the rate at which it falls.
+# With 4096 samples and p = 1: five to seven standard deviations of one cell's relative error. Then the
+# rate at which that falls with the samples, and the rate at which it grows with p.
 _ERRORS = {
-    "lines": (5e-3, 0.7),
-    "triangle": (2e-3, 0.85),
-    "tetrahedron": (4.2e-3, 0.72),
-    "shifts": (1e-5, 1.4),
+    "lines": (2.5e-2, 0.7, 1.0),
+    "triangle": (1.3e-2, 0.85, 1.1),
+    "tetrahedron": (2.1e-2, 0.72, 0.75),
+    "shifts": (1e-4, 1.4, 1.0),
 }
-_DEVIATIONS = 4
 # Errors average out over the cells, but data may vary on only a part of a large mesh.
-_MOST_CELLS_AVERAGED = 2048
+_MOST_CELLS_AVERAGED = 4096
 _MOST_SAMPLES = 1 << 24
 
 
 def samples_per_cell(rule: str, cells: int, p: float, accuracy: float | None) -> int:
-    deviation, rate = _ERRORS[rule]
-    # A large p, or for P0 a strong singularity, concentrates the integral.
-    deviation *= _DEVIATIONS * p / math.sqrt(min(cells, _MOST_CELLS_AVERAGED))
+    deviation, rate, growth = _ERRORS[rule]
+    deviation *= p**growth / math.sqrt(min(cells, _MOST_CELLS_AVERAGED))
     samples = 4096 * (deviation / (accuracy or 2e-3)) ** (1 / rate)
     if samples > _MOST_SAMPLES:
         best = deviation * (4096 / _MOST_SAMPLES) ** rate

@@ -66,7 +66,7 @@ class PolygonPairs:
         if len(rows) == 0:
             return np.zeros(0)
         per_cell = len(rows) // (int(rows[-1] - rows[0]) + 1) + 1
-        size = 1 << min(max(256 * per_cell, 1 << 12).bit_length(), 22)
+        size = 1 << min(max(1024 * per_cell, 1 << 12).bit_length(), 22)
         if size > len(self.memos[0][0]):
             self.memos = new_memo(size), new_memo(size)
         edges = self.edges

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fe_nonlocal._assembly.stencil import Stencil
-from fe_nonlocal._jit import compiled, inlined
+from fe_nonlocal._solvers.chain import chain_dual, taut_string
 from fe_nonlocal._solvers.problem import Certificate, Problem
 
 
@@ -22,7 +22,7 @@ class Solved:
 
 def solve_directly(problem: Problem) -> Certificate | None:
     terms, fidelity = problem.terms, problem.fidelity
-    plain = fidelity.weights is None and fidelity.forward is None and problem.lower is None
+    plain = fidelity.is_plain and problem.lower is None
     if not (plain and isinstance(terms, Stencil) and terms.p == 1):
         return None
     if _is_flattened(problem, terms):
@@ -32,8 +32,8 @@ def solve_directly(problem: Problem) -> Certificate | None:
         return None
     mass, bound = float(fidelity.mass.lumped[0]), problem.scale * terms.weights[0]
     data = terms.layout.gather(fidelity.data)[0]
-    u = _taut_string(data, bound / mass)
-    pull, value, fenchel = _chain_dual(data, u, mass, bound)
+    u = taut_string(data, bound / mass)
+    pull, value, fenchel = chain_dual(data, u, mass, bound)
     return problem.certify(terms.layout.pick(u[None]), terms.layout.pick(pull[None]), value, fenchel)
 
 
@@ -51,75 +51,3 @@ def _is_flattened(problem: Problem, stencil: Stencil) -> bool:
         if length > 1 and problem.scale * stencil.weights[along].sum() < length / 2 * mass * spread:
             return False
     return True
-
-
-@compiled
-def _taut_string(data: np.ndarray, radius: float) -> np.ndarray:
-    """The minimizer of ½ Σ (u − data)² + radius Σ |uₖ₊₁ − uₖ|, in linear time.
-
-    Its running sum is the shortest path within `radius` of the data's. From the last point known to be on
-    that path, two stacks of (length, sum) hold the hulls of the tube's floor and ceiling.
-    """
-    n = len(data)
-    u = np.empty(n)
-    lengths, sums = np.empty((2, n + 1)), np.empty((2, n + 1))
-    first_low = last_low = first_high = last_high = done = 0
-    for k in range(n):
-        end = radius if k == n - 1 else 0.0
-        start = radius if k == 0 else 0.0
-        # The floor's slopes fall along its hull, and the ceiling's rise.
-        length, total = 1.0, data[k] - start + end
-        while last_low > first_low and total * lengths[0, last_low - 1] >= sums[0, last_low - 1] * length:
-            last_low -= 1
-            length, total = length + lengths[0, last_low], total + sums[0, last_low]
-        if last_low == first_low:
-            first_low = last_low = 0
-            while first_high < last_high and total * lengths[1, first_high] > sums[1, first_high] * length:
-                done = _fill(u, done, lengths[1, first_high], sums[1, first_high])
-                length, total = length - lengths[1, first_high], total - sums[1, first_high]
-                first_high += 1
-        lengths[0, last_low], sums[0, last_low] = length, total
-        last_low += 1
-
-        length, total = 1.0, data[k] + start - end
-        if first_high == last_high:
-            length, total = lengths[0, first_low], sums[0, first_low] + 2 * (radius - end)
-        while last_high > first_high and total * lengths[1, last_high - 1] <= sums[1, last_high - 1] * length:
-            last_high -= 1
-            length, total = length + lengths[1, last_high], total + sums[1, last_high]
-        if last_high == first_high:
-            first_high = last_high = 0
-            while first_low < last_low - 1 and total * lengths[0, first_low] < sums[0, first_low] * length:
-                done = _fill(u, done, lengths[0, first_low], sums[0, first_low])
-                length, total = length - lengths[0, first_low], total - sums[0, first_low]
-                first_low += 1
-        lengths[1, last_high], sums[1, last_high] = length, total
-        last_high += 1
-    for piece in range(first_low, last_low):
-        done = _fill(u, done, lengths[0, piece], sums[0, piece])
-    return u
-
-
-@inlined
-def _fill(u: np.ndarray, done: int, length: float, total: float) -> int:
-    for k in range(done, done + int(length)):
-        u[k] = total / length
-    return done + int(length)
-
-
-@compiled
-def _chain_dual(
-    data: np.ndarray, u: np.ndarray, mass: float, bound: float
-) -> tuple[np.ndarray, float, float]:
-    """Bᵀy and the sums of `fenchel_gap`, for the feasible y that u implies."""
-    pull = np.empty(len(u))
-    y = value = gap = 0.0
-    for k in range(len(u) - 1):
-        t = u[k] - u[k + 1]
-        new = min(max(y + mass * (data[k] - u[k]), -bound), bound)
-        new = bound if t > 0 else -bound if t < 0 else new
-        pull[k], y = new - y, new
-        value += bound * abs(t)
-        gap += bound * abs(t) - y * t
-    pull[-1] = -y
-    return pull, value, gap

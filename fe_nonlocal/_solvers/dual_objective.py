@@ -15,7 +15,7 @@ class DualObjective:
     def __init__(self, smooth: Smooth) -> None:
         self.smooth, self.problem, self.terms = smooth, smooth.problem, smooth.terms
         fidelity = self.problem.fidelity
-        plain = fidelity.weights is None and fidelity.forward is None and self.problem.lower is None
+        plain = fidelity.is_plain and self.problem.lower is None
         if not plain or self.terms.rows.coefficients.shape[1] > 1:
             raise ValueError(
                 "for p = 1, TAO's own types solve a dual problem in a box, which does not exist with weights, "

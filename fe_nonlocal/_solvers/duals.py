@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_nonlocal._assembly.stencil import Stencil
+from fe_nonlocal._assembly.stencil import RUN_LENGTH, Stencil
 from fe_nonlocal._assembly.terms import Graph, Terms
 from fe_nonlocal._solvers import plateaus
 from fe_nonlocal._solvers import sweep_kernels as kernels
@@ -29,13 +29,24 @@ class GraphDual:
 
 
 class StencilDual:
-    def __init__(self, stencil: Stencil, scale: float, y: np.ndarray) -> None:
+    def __init__(self, stencil: Stencil, scale: float, y: np.ndarray, equal_masses: bool) -> None:
         self.runs, self.bounds, self.size = stencil.runs, scale * stencil.weights, stencil.layout.size
+        # Cells shared with another rank are lighter; they make up whole runs unless the grid is a line.
+        even_runs = equal_masses and (stencil.layout.comm.size == 1 or stencil.grid_shape[1] > 1)
+        self.is_plain = stencil.p == 1 and len(y) == 1 and even_runs
         self.power = stencil.p, kernels.shrinkage_table(stencil.p)
         self.y, self.velocity = y, np.zeros(y.shape, np.float32)
 
     def sweep(self, u: np.ndarray, mobility: np.ndarray, pace: tuple[float, float]) -> None:
-        kernels.stencil_sweep(self.runs, self.bounds, self.power, u, mobility, self.y, self.velocity, pace)
+        if self.is_plain:
+            dual = self.y[0], self.velocity[0]
+            kernels.plain_stencil_sweep(
+                self.runs, self.bounds, u[0], mobility, dual, pace, np.empty(RUN_LENGTH)
+            )
+        else:
+            kernels.stencil_sweep(
+                self.runs, self.bounds, self.power, u, mobility, (self.y, self.velocity), pace
+            )
 
     def pull(self) -> np.ndarray:
         return kernels.stencil_pull(self.runs, self.y, self.size)
@@ -49,7 +60,11 @@ class StencilDual:
         )
 
 
-def new_dual(terms: Terms, scale: float, channels: int, y: np.ndarray | None) -> GraphDual | StencilDual:
+def new_dual(
+    terms: Terms, scale: float, channels: int, y: np.ndarray | None, equal_masses: bool
+) -> GraphDual | StencilDual:
     assert isinstance(terms, Graph | Stencil)
     y = np.zeros((channels, terms.count)) if y is None else y
-    return GraphDual(terms, scale, y) if isinstance(terms, Graph) else StencilDual(terms, scale, y)
+    return (
+        GraphDual(terms, scale, y) if isinstance(terms, Graph) else StencilDual(terms, scale, y, equal_masses)
+    )

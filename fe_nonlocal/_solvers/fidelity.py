@@ -65,6 +65,10 @@ class Fidelity:
     weights: np.ndarray | None = None
     forward: LinearMap | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        return self.weights is None and self.forward is None
+
     def predict(self, u: np.ndarray) -> np.ndarray:
         return u if self.forward is None else self.forward.apply(u)
 
@@ -81,6 +85,11 @@ class Fidelity:
     def local_value_and_gradient(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """This rank's share of the value, and the gradient."""
         residual = self.predict(u) - self.data
+        if (
+            self.is_plain and self.mass.consistent is None and len(self.mass.lumped) == 1
+        ):  # spares large pictures an array
+            value = 0.5 * self.mass.lumped[0] * float(np.einsum("ij,ij->", residual, residual))
+            return value, np.multiply(residual, self.mass.lumped, out=residual)
         weighted = self.weigh(residual)
         return 0.5 * float(np.einsum("ij,ij->", residual, weighted)), self._pull_back(weighted)
 
@@ -127,7 +136,7 @@ class Fidelity:
     def best_shift(self, u: np.ndarray | None = None) -> np.ndarray:
         """The constant of each channel that, added to u (or to 0), fits the data best."""
         misfit = self.data if u is None else self.data - self.predict(u)
-        if self.weights is None and self.forward is None:  # spares large pictures a stored array
+        if self.is_plain:
             lumped = np.broadcast_to(self.mass.lumped, misfit.shape[1:])
             sums = self.layout.comm.allreduce(np.append(np.einsum("ij,j->i", misfit, lumped), lumped.sum()))
             return sums[:-1, None] / sums[-1]

@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from fe_nonlocal._assembly.space import Space
+from fe_nonlocal._assembly.space import Space, extremes
 from fe_nonlocal._checks import number
 from fe_nonlocal._energies.base import Energy
 from fe_nonlocal._parallel import failing_together, require
@@ -163,7 +163,10 @@ def build_model(
 
 def _mass(space: Space) -> Mass:
     if space.element == "P0":
-        return Mass(space.lumped_mass)
+        low, high = extremes(space.comm, space.volumes[:, None])
+        # Equal cells differ by rounding; one number for all lets the stencil take its fastest path.
+        is_even = high - low <= high * (1e-13 + 8 * space.dim * space.noise / space.cell_size)
+        return Mass((low + high) / 2 if is_even else space.lumped_mass)
     return Mass(space.lumped_mass, MatrixMap(space.mass_matrix), 1 / (space.dim + 2))
 
 

@@ -5,7 +5,6 @@ that the Newton system provides.
 """
 
 import math
-import os
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,7 +16,6 @@ from fe_nonlocal._solvers.problem import Certificate, Problem, best
 from fe_nonlocal._solvers.smooth import Smooth
 
 _PATIENCE = 30
-E = lambda k, d: float(os.environ.get(k, d))
 
 
 class Newton:
@@ -34,7 +32,7 @@ class Newton:
         data = problem.fidelity.data if problem.fidelity.forward is None else start
         self.unit = self.smooth.typical(problem.terms.apply(data[0]))
         # ε over its unit. It also softens the bounds, which are a penalty until the final clip.
-        self.softness = E("S0", 0.1) if "sigma" not in memory else 1e-3
+        self.softness = 0.1 if "sigma" not in memory else 1e-3
         self.constant = problem.feasible(np.broadcast_to(problem.fidelity.best_shift(), start.shape).copy())
         self.linear_iterations = self.idle = 0
         self.least_error = math.inf
@@ -60,25 +58,29 @@ class Newton:
         self.u = u + length * direction
         if problem.lower is None:
             self.u += problem.fidelity.best_shift(self.u)
-        certificate = self.smooth.certify(problem.feasible(self.u)) if self.sigma is None else None
-        if self.sigma is not None:
+        if self.sigma is None:
+            certificate = flat = self.smooth.certify(problem.feasible(self.u))
+        else:
             _update_duals(t, dt, epsilon, curvature, weights, p, y, self.sigma)
             self.memory["sigma"] = self.sigma
             pull = terms.adjoint(y)
-            certificate = self.smooth.certify(problem.feasible(self.u), y, pull)
+            certificate = flat = self.smooth.certify(problem.feasible(self.u), y, pull)
             if problem.lower is None:  # a huge α magnifies the ripple of u, but the mean is then optimal
-                flat = 0.0 if p == 1 else fenchel_gap(0 * t, y, weights, p)[1]
-                certificate = best(certificate, problem.certify(self.constant, pull, 0.0, flat))
-        assert certificate is not None
-        if E("V", 0):
-            print(
-                f"{self.softness:.1e} len {length:.3f} dec {decrement / certificate.energy:.1e} err {certificate.relative_error:.1e} its {self.ksp.getIterationNumber()}"
-            )
-        if length >= E("LEN", 0.5) and decrement < E("DEC", 1) * certificate.error:
-            self.softness *= E("RED", 0.3)
+                flat = problem.certify(
+                    self.constant, pull, 0.0, 0.0 if p == 1 else fenchel_gap(0 * t, y, weights, p)[1]
+                )
+        self._sharpen(certificate, length, decrement)
+        return best(certificate, flat)
+
+    def _sharpen(self, certificate: Certificate, length: float, decrement: float) -> None:
+        """Soften less once the softness, not the unfinished iteration, is what keeps the gap open."""
+        if length >= 0.5 and certificate.fenchel > 0.3 * certificate.error:
+            wanted = 0.4 * self.rtol * certificate.energy / certificate.fenchel
+            self.softness *= min(max(wanted, 0.25), 1)
+        elif self.problem.lower is not None and length == 1 and decrement < 0.01 * certificate.error:
+            self.softness *= 0.25
         self.idle = 0 if certificate.error < 0.95 * self.least_error else self.idle + 1
         self.least_error = min(self.least_error, certificate.error)
-        return certificate
 
     def _stiffness(self) -> np.ndarray:
         fidelity = self.problem.fidelity
@@ -129,9 +131,13 @@ def _update_duals(
     y: np.ndarray,
     sigma: np.ndarray,
 ) -> None:
-    """Move y and σ by their linearizations, and project σ, and for p = 1 also y, onto their balls."""
+    """Move y and σ by their linearizations, and for p = 1 project y onto its ball.
+
+    σ stays inside the unit ball, as in an interior-point method: on the rim a row would lose its curvature.
+    """
     for row in range(len(t)):
         inverse = 1 / math.sqrt(row_dot(t, t, row) + epsilon * epsilon)
+        limit = 1 - 0.2 * (1 - math.sqrt(row_dot(sigma, sigma, row)))
         growth = row_dot(t, dt, row) * inverse
         for c in range(t.shape[1]):
             sigma[row, c] = (t[row, c] + dt[row, c] - sigma[row, c] * growth) * inverse
@@ -139,7 +145,7 @@ def _update_duals(
                 y[row, c] += curvature[row, c, d] * dt[row, d]
         sigma2, y2 = row_dot(sigma, sigma, row), row_dot(y, y, row)
         for c in range(t.shape[1]):
-            if sigma2 > 1:
-                sigma[row, c] /= math.sqrt(sigma2)
+            if sigma2 > limit * limit:
+                sigma[row, c] *= limit / math.sqrt(sigma2)
             if p == 1 and y2 > weights[row] ** 2:
                 y[row, c] *= weights[row] / math.sqrt(y2)

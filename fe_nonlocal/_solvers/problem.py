@@ -9,21 +9,28 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fe_nonlocal._assembly.terms import Terms
+from fe_nonlocal._assembly.space import extremes
+from fe_nonlocal._assembly.terms import PairTerms, Terms
 from fe_nonlocal._jit import compiled
 from fe_nonlocal._solvers.fidelity import Fidelity
 
 GAP, RESIDUAL = "gap", "proximal residual"
+# The residual is the gap that a fidelity with this part of its largest curvature everywhere would have.
+_WEAK = 0.05
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """A feasible u, F(u), a bound on F(u) − min F (maybe infinite), and the error that the solver stops on."""
+    """A feasible u, F(u), a bound on F(u) − min F (maybe infinite), and the error that the solver stops on.
+
+    `fenchel` is the part of the error that the regularizer's terms cause.
+    """
 
     u: np.ndarray
     energy: float
     gap: float
     error: float
+    fenchel: float = 0.0
 
     def meets(self, rtol: float) -> bool:
         return self.error <= rtol * self.energy and math.isfinite(self.energy)
@@ -67,6 +74,15 @@ class Problem:
         rigorous = self.fidelity.floor.all() or math.isfinite(self.hull[1] - self.hull[0])
         return GAP if self.comm.allreduce(bool(rigorous), MPI.LAND) else RESIDUAL
 
+    def stiffness(self) -> float:
+        """The regularizer's curvature over the fidelity's, for a jump as large as the data's range (P0)."""
+        fidelity, terms = self.fidelity, self.terms
+        assert isinstance(terms, PairTerms)
+        low, high = extremes(self.comm, fidelity.data.reshape(-1, 1))
+        mass = np.broadcast_to(fidelity.mass.lumped, terms.layout.owned).sum() * fidelity.strength
+        coupling = self.comm.allreduce(terms.total_weight) / self.comm.allreduce(mass)
+        return float(self.scale * coupling * ((high - low)[0] or 1.0) ** (terms.p - 2))
+
     def feasible(self, u: np.ndarray) -> np.ndarray:
         return u if self.lower is None else np.clip(u, self.lower, self.upper)
 
@@ -81,11 +97,16 @@ class Problem:
         residual += pull
         gap = error = self._descent(u, residual, fidelity.floor)
         if self.criterion == RESIDUAL:
-            gap, error = math.inf, self._descent(u, residual, fidelity.strength * fidelity.mass.lumped)
-        totals = np.array([misfit + value, gap + fenchel, error + fenchel])
+            gap, error = (
+                math.inf,
+                self._descent(u, residual, _WEAK * fidelity.strength * fidelity.mass.lumped),
+            )
+        totals = np.array([misfit + value, gap + fenchel, error + fenchel, fenchel])
         self.comm.Allreduce(MPI.IN_PLACE, totals)
-        energy, gap, error = np.maximum(np.nan_to_num(totals, nan=math.inf, posinf=math.inf), 0).tolist()
-        return Certificate(u, energy, gap, error)
+        energy, gap, error, fenchel = np.maximum(
+            np.nan_to_num(totals, nan=math.inf, posinf=math.inf), 0
+        ).tolist()
+        return Certificate(u, energy, gap, error, fenchel)
 
     def _descent(self, u: np.ndarray, residual: np.ndarray, curvature: np.ndarray) -> float:
         if self.lower is None and len(curvature) == 1 and curvature[0] > 0:

@@ -19,10 +19,12 @@ from fe_nonlocal._solvers.direct import Solved, solve_directly
 from fe_nonlocal._solvers.fidelity import Fidelity
 from fe_nonlocal._solvers.newton import Newton
 from fe_nonlocal._solvers.options import scoped_options, set_defaults
-from fe_nonlocal._solvers.problem import Certificate, Method, Problem
+from fe_nonlocal._solvers.problem import GAP, Certificate, Method, Problem
 from fe_nonlocal._solvers.result import Result
 from fe_nonlocal._solvers.smooth import linear_solver_options
 from fe_nonlocal._solvers.sweeps import Sweeps
+
+_STIFF = 1e4  # beyond this, for p > 1, sweeps need longer than assembling a matrix
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ def checked_strength(alpha: float | None, sigma: float | None) -> tuple[float | 
 def solve(model: Model, alpha: float, settings: Settings) -> Result[np.ndarray]:
     problem, offset = _centred(model, alpha)
     fidelity, memory = problem.fidelity, settings.memory
+    if model.use_sweeps and model.terms.p > 1 and len(fidelity.data) == 1 and problem.stiffness() > _STIFF:
+        model = replace(model, use_sweeps=False)
     start = fidelity.data if fidelity.forward is None else _back_projection(fidelity)
     progress = drivers.Progress(
         _certify_plainly(problem, problem.feasible(start)), settings.rtol, settings.monitor
@@ -160,6 +164,9 @@ def _back_projection(fidelity: Fidelity) -> np.ndarray:
 def _certify_plainly(problem: Problem, u: np.ndarray) -> Certificate:
     """By the dual point 0."""
     value = problem.scale * problem.terms.local_value(problem.terms.layout.gather(u if len(u) > 1 else u[0]))
+    if u is problem.fidelity.data and problem.fidelity.forward is None:
+        value = problem.comm.allreduce(value)
+        return Certificate(u, value, value if problem.criterion == GAP else math.inf, value)
     return problem.certify(u, 0.0, value, value)
 
 

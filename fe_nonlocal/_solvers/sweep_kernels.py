@@ -11,11 +11,10 @@ import math
 
 import numpy as np
 
+from fe_nonlocal._assembly.stencil import RUN_LENGTH
 from fe_nonlocal._jit import compiled, inlined, vectorized
 from fe_nonlocal._quadrature.powers import conjugate, half_power
 from fe_nonlocal._quadrature.radial import RadialFunction, RadialGrid, lookup
-
-_BLOCK = 1024
 
 
 @vectorized
@@ -41,6 +40,38 @@ def graph_sweep(
         velocity[k], y[k] = new - y[k], new
 
 
+@vectorized
+def plain_stencil_sweep(
+    runs: np.ndarray,
+    bounds: np.ndarray,
+    u: np.ndarray,
+    mobility: np.ndarray,
+    dual: tuple,
+    pace: tuple,
+    change: np.ndarray,
+) -> None:
+    """p = 1, one channel, and a mobility that is constant along each run: the common case, at memory speed.
+
+    A run moves at once, in SIMD; one that overlaps itself takes at most half steps.
+    """
+    momentum, at = pace[0], 0
+    for run in range(len(runs)):
+        bound, i, j, n = bounds[runs[run, 0]], runs[run, 1], runs[run, 2], runs[run, 3]
+        a, b, y, velocity = u[i : i + n], u[j : j + n], dual[0][at : at + n], dual[1][at : at + n]
+        here, there = mobility[i], mobility[j]
+        step = 1 / ((max(pace[1], 2.0) if j - i < n else pace[1]) * (here + there))
+        for k in range(n):
+            old = y[k]
+            start = old + momentum * velocity[k]
+            new = min(max(start + step * (a[k] - b[k]), -bound), bound)
+            change[k], velocity[k], y[k] = new - start, new - old, new
+        for k in range(n):
+            a[k] -= here * change[k]
+        for k in range(n):
+            b[k] += there * change[k]
+        at += n
+
+
 @compiled
 def stencil_sweep(
     runs: np.ndarray,
@@ -48,55 +79,30 @@ def stencil_sweep(
     power: tuple,
     u: np.ndarray,
     mobility: np.ndarray,
-    y: np.ndarray,
-    velocity: np.ndarray,
+    dual: tuple,
     pace: tuple,
 ) -> None:
-    """Any p and channels. A run moves at once, in SIMD; one that overlaps itself takes at most half steps."""
+    """As `plain_stencil_sweep`, for any p, channels and mobility."""
     p, table = power
     channels = len(u)
-    work = np.empty((channels + 2, _BLOCK))
+    work = np.empty((channels + 2, RUN_LENGTH))
     momentum, at = pace[0], 0
     for run in range(len(runs)):
         bound, i, j, n = bounds[runs[run, 0]], runs[run, 1], runs[run, 2], runs[run, 3]
         damping = max(pace[1], 2.0) if j - i < n else pace[1]
         here, there = mobility[i : i + n], mobility[j : j + n]
-        if p == 1 and channels == 1:
-            ends = u[0, i : i + n], u[0, j : j + n], here, there
-            _clip(ends, damping, bound, y[0, at : at + n], velocity[0, at : at + n], momentum, work[0])
-        else:
-            squares, stiffness = work[channels, :n], work[channels + 1, :n]
-            for k in range(n):
-                squares[k], stiffness[k] = 0.0, damping * (here[k] + there[k])
-            for c in range(channels):
-                dual = y[c, at : at + n], velocity[c, at : at + n]
-                _aim(u[c, i : i + n], u[c, j : j + n], stiffness, dual, momentum, work[c], squares)
-            _shrinkage(squares, stiffness, bound, p, table)
-            for c in range(channels):
-                dual = y[c, at : at + n], velocity[c, at : at + n]
-                _settle(squares, stiffness, dual, momentum, work[c])
+        squares, stiffness = work[channels, :n], work[channels + 1, :n]
+        for k in range(n):
+            squares[k], stiffness[k] = 0.0, damping * (here[k] + there[k])
         for c in range(channels):
+            part = dual[0][c, at : at + n], dual[1][c, at : at + n]
+            _aim(u[c, i : i + n], u[c, j : j + n], stiffness, part, momentum, work[c], squares)
+        _shrinkage(squares, stiffness, bound, p, table)
+        for c in range(channels):
+            _settle(squares, (dual[0][c, at : at + n], dual[1][c, at : at + n]), momentum, work[c])
             _move(u[c, i : i + n], here, work[c], -1.0)
             _move(u[c, j : j + n], there, work[c], 1.0)
         at += n
-
-
-@vectorized
-def _clip(
-    ends: tuple,
-    damping: float,
-    bound: float,
-    y: np.ndarray,
-    velocity: np.ndarray,
-    momentum: float,
-    change: np.ndarray,
-) -> None:
-    a, b, here, there = ends
-    for k in range(len(y)):
-        stiffness, old = damping * (here[k] + there[k]), y[k]
-        start = old + momentum * velocity[k]
-        new = min(max(start + (a[k] - b[k]) / stiffness, -bound), bound)
-        change[k], velocity[k], y[k] = new - start, new - old, new
 
 
 @vectorized
@@ -122,7 +128,7 @@ def _shrinkage(squares: np.ndarray, stiffness: np.ndarray, bound: float, p: floa
     """Replace the aim's squared length by the part of the aim that is taken."""
     if p == 1:
         for k in range(len(squares)):
-            squares[k] = bound / max(math.sqrt(squares[k]), bound)
+            squares[k] = bound / max(math.sqrt(squares[k]), bound, 1e-300)
     elif p == 2:
         for k in range(len(squares)):
             squares[k] = 2 * bound * stiffness[k] / (1 + 2 * bound * stiffness[k])
@@ -150,7 +156,7 @@ def shrinkage_table(p: float) -> np.ndarray:
 
 
 @vectorized
-def _settle(part: np.ndarray, stiffness: np.ndarray, dual: tuple, momentum: float, aim: np.ndarray) -> None:
+def _settle(part: np.ndarray, dual: tuple, momentum: float, aim: np.ndarray) -> None:
     """Take that part of the aim, and leave in `aim` the change from the extrapolated start."""
     y, velocity = dual
     for k in range(len(y)):
@@ -195,7 +201,7 @@ def graph_pull(pairs: tuple, y: np.ndarray, size: int) -> np.ndarray:
 
 @compiled
 def stencil_pull(runs: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
-    pull, ones = np.zeros((len(y), size)), np.ones(_BLOCK)
+    pull, ones = np.zeros((len(y), size)), np.ones(RUN_LENGTH)
     at = 0
     for run in range(len(runs)):
         i, j, n = runs[run, 1], runs[run, 2], runs[run, 3]

@@ -1,18 +1,16 @@
 """Accelerated coordinate ascent on the dual problem, for P0."""
 
 import math
-import os
 
 from mpi4py import MPI
 
 import numpy as np
 
+from fe_nonlocal._assembly.space import extremes
 from fe_nonlocal._solvers.duals import new_dual
 from fe_nonlocal._solvers.plateaus import plateau_means
 from fe_nonlocal._solvers.problem import Certificate, Problem, best
 from fe_nonlocal._solvers.sweep_kernels import extrapolate, mass_product
-
-E = lambda k, d: float(os.environ.get(k, d))
 
 
 class DualAscent:
@@ -24,7 +22,9 @@ class DualAscent:
 
     def __init__(self, problem: Problem, mass: np.ndarray, y: np.ndarray | None) -> None:
         self.layout = layout = problem.terms.layout
-        self.dual = new_dual(problem.terms, problem.scale, len(problem.fidelity.data), y)
+        low, high = extremes(layout.comm, mass[:, None])
+        equal_masses = bool(low == high)
+        self.dual = new_dual(problem.terms, problem.scale, len(problem.fidelity.data), y, equal_masses)
         self.mobility = 1 / layout.gather(np.broadcast_to(mass, layout.owned))
         self.mobility[layout.shared.where] *= layout.shared.copies
         self.bounds = None
@@ -32,7 +32,7 @@ class DualAscent:
             self.bounds = layout.gather(problem.lower), layout.gather(problem.upper)
             self.held = np.zeros((len(self.dual.y), layout.size))  # how far the bounds hold u back
             self.held_before = self.held.copy()
-        self.age, self.damping, self.p = 0, E("D0", 1.6), problem.terms.p
+        self.age, self.damping, self.p = 0, 2.0, problem.terms.p
 
     def aim_at(self, target: np.ndarray) -> np.ndarray:
         """Compute u afresh from the duals, which also clears rounding drift. Returns the local Bᵀy."""
@@ -53,7 +53,7 @@ class DualAscent:
     def run(self, sweeps: int) -> None:
         before = math.inf
         for count in range(1, sweeps + 1):
-            momentum = self.age / (self.age + E("A", 3))
+            momentum = self.age / (self.age + 3)
             extrapolate(self.u, self.previous, momentum)
             self.dual.sweep(self.u, self.mobility, (momentum, self.damping))
             if self.bounds is not None:
@@ -66,7 +66,7 @@ class DualAscent:
             if count % 8 == 0:
                 now = self._objective()
                 if now > before + 1e-14 * abs(before):  # the momentum has overshot, or is unstable
-                    self.age, self.damping = 0, min(E("DG", 1.2) * self.damping, E("DM", 3))
+                    self.age, self.damping = 0, min(1.15 * self.damping, 3.0)
                 before = now
 
     def _objective(self) -> float:
@@ -88,27 +88,31 @@ class Sweeps:
     Otherwise an accelerated proximal gradient method, whose proximal steps are a few warm-started sweeps.
     """
 
-    description = "Gauss-Seidel sweeps on the dual with momentum; plateaus averaged"
+    description = "Gauss-Seidel sweeps on the dual with momentum"
     linear_iterations = 0
 
     def __init__(self, problem: Problem, start: np.ndarray, memory: dict, rtol: float) -> None:
         self.problem, self.rtol = problem, rtol
         fidelity = problem.fidelity
-        lightest = E("MU", 0.1) * fidelity.strength if fidelity.forward is None else 1.02 * fidelity.strength
-        self.metric = np.maximum(fidelity.floor, lightest * fidelity.mass.lumped)
+        self.metric = fidelity.floor
+        if fidelity.forward is not None:
+            self.metric = 1.02 * fidelity.strength * fidelity.mass.lumped
+        elif fidelity.weights is not None:
+            # Missing cells get a mass that lets R move them by a fair part of the data's range in one step.
+            lightest = min(max(4 * problem.stiffness(), 1e-8), 0.5) * fidelity.strength
+            self.metric = np.maximum(fidelity.floor, lightest * fidelity.mass.lumped)
         self.is_direct = problem.comm.allreduce(bool(np.all(self.metric == fidelity.floor)), MPI.LAND)
-        y = memory.get("y")
+        y = memory.get("y") if memory.get("scale") else None
         if y is not None:
-            y *= problem.scale / memory["scale"] * (1 - 1e-15)
+            y *= problem.scale / memory["scale"]
         self.ascent = DualAscent(problem, self.metric, y)
         memory.update(y=self.ascent.dual.y, scale=problem.scale)
         self.u = self.previous = start
         self.target = problem.terms.layout.gather(fidelity.data)
         if self.is_direct:
             self.ascent.aim_at(self.target)
-        self.age, self.inner_sweeps = 0, int(E("K", 4))
+        self.age, self.sweeps, self.inner_sweeps = 0, 0, 16
         self.history: list[tuple[int, float]] = []
-        self.sweeps = 0
 
     def step(self) -> Certificate | None:
         if self._has_stalled():
@@ -121,22 +125,15 @@ class Sweeps:
                 self._proximal_step()
         self.sweeps += count
         certificate = self._certify()
+        if self.history and certificate.relative_error > 0.9 * self.history[-1][1]:
+            # The outer momentum piles up the errors of inexact proximal steps.
+            self.inner_sweeps = min(self.inner_sweeps + 4, count // 2 + 16)
         self.history.append((self.sweeps, certificate.relative_error))
-        if E("V", 0):
-            print(
-                self.sweeps,
-                self.ascent.age,
-                self.ascent.damping,
-                self.age,
-                self.inner_sweeps,
-                certificate.energy,
-                certificate.relative_error,
-            )
         return certificate
 
     def _batch(self) -> int:
         """Sweeps until the next certificate, which costs about ten: fewer as the goal comes into sight."""
-        count = max(32, self.sweeps // 2)
+        count = max(32, int(5 * math.sqrt(self.sweeps)), self.sweeps // 10)
         if len(self.history) > 1:
             (before, earlier), (now, error) = self.history[-2:]
             if self.rtol < error < earlier < math.inf:
@@ -146,14 +143,13 @@ class Sweeps:
 
     def _has_stalled(self) -> bool:
         early = [error for sweeps, error in self.history if sweeps < self.sweeps / 3]
-        return self.sweeps > 20000 and min(error for _, error in self.history) > 0.9 * min(early)
+        return self.sweeps > 20_000 and min(error for _, error in self.history) > 0.9 * min(early)
 
     def _proximal_step(self) -> None:
         problem, layout, ascent = self.problem, self.ascent.layout, self.ascent
         ahead = self.u + self.age / (self.age + 3) * (self.u - self.previous)
         self.target = layout.gather(ahead - problem.fidelity.local_value_and_gradient(ahead)[1] / self.metric)
-        if E("RESET", 1):
-            ascent.age = 0
+        ascent.age = 0
         ascent.aim_at(self.target)
         ascent.run(self.inner_sweeps)
         self.previous, self.u = self.u, layout.pick(ascent.u).copy()
@@ -163,7 +159,6 @@ class Sweeps:
             > 0
         ):
             self.age = 0
-            self.inner_sweeps += int(E("GROW", 1))
 
     def _certify(self) -> Certificate:
         problem, layout, ascent = self.problem, self.ascent.layout, self.ascent
