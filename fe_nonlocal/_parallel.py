@@ -1,4 +1,4 @@
-"""Errors that reach every rank, so that none waits for a rank that has failed."""
+"""Collective helpers. Errors reach every rank, so that none waits for a rank that has failed."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -41,3 +41,8 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
         if comm.rank == 0:
             result = work()
     return comm.bcast(result)
+
+
+def count_before(comm: MPI.Comm, count: int) -> int:
+    """The sum of `count` over the lower ranks."""
+    return sum(comm.allgather(count)[: comm.rank])

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
@@ -80,3 +81,56 @@ def reference_problem(case, comm=WORLD, **options):
     arguments = dict(case["kernel"])
     kernel = getattr(nl, arguments.pop("name"))(**arguments)
     return nl.NonlocalEnergy(V, kernel, p=case["p"], **options), function(V, case["values"])
+
+
+def box_mesh_arrays(cell_type, n, jitter=0.0, seed=0):
+    """Points and cells of the unit box. Jitter leaves the boundary and the plane x = ½ in place."""
+    kind = dolfinx.mesh.CellType[cell_type]
+    dim = dolfinx.mesh.cell_dim(kind)
+    if dim == 1:
+        mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, n)
+    else:
+        create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+        mesh = create(MPI.COMM_SELF, *[n] * dim, kind)
+    points = mesh.geometry.x[:, :dim].copy()
+    free = (points > 1e-9) & (points < 1 - 1e-9)
+    free[:, 0] &= abs(points[:, 0] - 0.5) > 1e-9
+    points += free * np.random.default_rng(seed).uniform(-jitter, jitter, points.shape) / n
+    return points, mesh.geometry.dofmaps[0].copy()
+
+
+def box_space(cell_type, element, n, jitter=0.0, comm=WORLD):
+    return space(make_mesh(*box_mesh_arrays(cell_type, n, jitter), cell_type, comm), element)
+
+
+def random_function(V, seed=0, scale=1.0):
+    return function(V, np.random.default_rng(seed).normal(0, scale, V.dofmap.index_map.size_global))
+
+
+def noisy_step(V, seed=0):
+    f = random_function(V, seed, 0.2)
+    f.x.array[:] += function(V, lambda x: 1.0 * (x[0] + x[1] / 3 > 0.55)).x.array
+    return f
+
+
+def integral(expression):
+    form = dolfinx.fem.form(expression * ufl.dx)
+    return form.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form))
+
+
+def dense(matrix, V):
+    """A PETSc matrix on V's dofs as an array in input order, on every rank."""
+    comm = V.mesh.comm
+    order = np.concatenate(comm.allgather(input_order(V)[: V.dofmap.index_map.size_local]))
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
+    result = np.zeros(matrix.getSize())
+    result[order[rows], order[columns]] = values
+    return comm.allreduce(result)
+
+
+def mass_matrix(V):
+    form = dolfinx.fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+    matrix = dolfinx.fem.petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix

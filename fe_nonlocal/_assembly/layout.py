@@ -8,6 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from fe_nonlocal._parallel import count_before
+
 
 class Layout:
     """Local entry k is a copy of global dof ids[k]. Every dof has a copy on some rank.
@@ -97,7 +99,7 @@ class SharedDofs:
             is_shared = copies > 1
             count = int(is_shared.sum())
             numbers = layout.gather(
-                np.where(is_shared, (comm.exscan(count) or 0) + np.cumsum(is_shared) - 1, -1)
+                np.where(is_shared, count_before(comm, count) + np.cumsum(is_shared) - 1, -1)
             )
             self.where = np.flatnonzero(numbers >= 0)
             self.layout = Layout(comm, count, numbers[self.where].astype(np.int64))

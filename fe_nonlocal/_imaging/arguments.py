@@ -52,7 +52,9 @@ class Picture:
 
     def values(self, cells: slice = slice(None)) -> np.ndarray:
         """Float64 of shape (channels, cells), with unsigned integers in [0, 1]. It may be the user's memory."""
-        values = np.require(self.channels.reshape(len(self.channels), -1)[:, cells], np.float64, "CAW")
+        values = np.require(
+            self.channels.reshape(len(self.channels), -1)[:, cells], np.float64, ["C", "A", "W"]
+        )
         return values / np.iinfo(self.channels.dtype).max if self.channels.dtype.kind == "u" else values
 
     def arranged(self, values: np.ndarray) -> np.ndarray:

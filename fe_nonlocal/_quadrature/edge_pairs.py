@@ -27,7 +27,7 @@ def new_memo(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inlined
-def memo_slot(keys: np.ndarray, i: int, j: int) -> tuple[np.uint64, int]:
+def memo_slot(keys: np.ndarray, i: int, j: int) -> tuple[np.uint64, np.int64]:
     return np.uint64((i * 40503 + j) & (len(keys) - 1)), (np.int64(i) << 32) | j
 
 

@@ -102,7 +102,7 @@ def lookup(table: np.ndarray, t: float) -> float:
     """The tabulated function at r = √t."""
     if t < table[0, 2]:
         return table[0, 3]
-    key = np.float64(t).view(np.int64) >> _SHIFT
+    key = int(np.float64(t).view(np.int64)) >> _SHIFT
     row = np.uint64(min(key - int(table[0, 0]), int(table[0, 1])))
     while t > table[row, _UPPER]:
         row = np.uint64(table[row, _NEXT])

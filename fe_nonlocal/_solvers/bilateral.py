@@ -32,7 +32,7 @@ class BilateralFilter:
             coupling = p * self.smooth.weights * softened ** (p - 2)
             y = coupling[:, None] * t
             pull = terms.adjoint(y)
-            total = layout.add_up(sum(np.bincount(end, coupling, layout.size) for end in ends.T))
+            total = layout.add_up(np.bincount(ends.ravel(), np.repeat(coupling, 2), layout.size))
             gradient = fidelity.local_value_and_gradient(self.u)[1] + pull
             # For p > 2 the plain filter overshoots; the factor p − 1 makes it Newton's step for each cell.
             self.u = self.u - gradient / (fidelity.floor + max(p - 1, 1) * total)

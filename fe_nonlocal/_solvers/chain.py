@@ -99,7 +99,8 @@ def chain_dual(data: np.ndarray, u: np.ndarray, mass: float, bound: float) -> tu
     for k in range(len(u) - 1):
         t = u[k] - u[k + 1]
         new = min(max(y + mass * (data[k] - u[k]), -bound), bound)
-        new = bound if t > 0 else -bound if t < 0 else new
+        if abs(new) > (1 - 1e-9) * bound:  # keeps rounding from piling up along the chain
+            new = bound if new > 0 else -bound
         pull[k], y = new - y, new
         value += bound * abs(t)
         gap += bound * abs(t) - y * t

@@ -26,7 +26,7 @@ def solve_directly(problem: Problem) -> Certificate | None:
     if not (plain and isinstance(terms, Stencil) and terms.p == 1):
         return None
     if _is_flattened(problem, terms):
-        mean = np.broadcast_to(fidelity.best_shift(), fidelity.data.shape).copy()
+        mean = fidelity.best_constant()
         return problem.certify(mean, fidelity.mass.apply(fidelity.data - mean), 0.0, 0.0)
     if problem.comm.size > 1 or len(fidelity.data) > 1 or terms.offsets.tolist() != [[0, 0, 1]]:
         return None

@@ -135,10 +135,12 @@ def run_snes(prefix: str, problem: Problem, start: np.ndarray, progress: Progres
 
 
 def _certify_shifted(smooth: Smooth, values: np.ndarray) -> Certificate:
+    """Certify a solver's iterate, made feasible or given the best mean."""
     problem, u = smooth.problem, values[None].copy()
-    return smooth.certify(
-        problem.feasible(u) if problem.lower is not None else u + problem.fidelity.best_shift(u)
-    )
+    if problem.lower is not None:
+        return smooth.certify(problem.feasible(u))
+    y = smooth.slopes(u)  # before the shift, which rounds away the ripple that a huge α leaves
+    return smooth.certify(u + problem.fidelity.best_shift(u), y, problem.terms.adjoint(y))
 
 
 def run_tao(prefix: str, problem: Problem, start: np.ndarray, progress: Progress) -> None:
@@ -159,6 +161,8 @@ def run_tao(prefix: str, problem: Problem, start: np.ndarray, progress: Progress
             tao.setConvergedReason(tao.ConvergedReason.CONVERGED_USER)
         elif iteration >= tao.getMaximumIterations() or not math.isfinite(progress.best.energy):
             tao.setConvergedReason(tao.ConvergedReason.DIVERGED_MAXITS)
+        else:  # overrule TAO's test of the gradient, which runs first
+            tao.setConvergedReason(tao.ConvergedReason.CONTINUE_ITERATING)
 
     if dual is not None:
         dual.attach(tao)

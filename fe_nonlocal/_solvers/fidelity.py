@@ -143,3 +143,6 @@ class Fidelity:
         weighted, norm = self._constant_response
         fit = self.layout.comm.allreduce(np.einsum("ij,ij->i", misfit, weighted))
         return np.divide(fit, norm, out=np.zeros_like(fit), where=norm > 0)[:, None]
+
+    def best_constant(self) -> np.ndarray:
+        return np.repeat(self.best_shift(), self.layout.owned, axis=1)

@@ -33,7 +33,7 @@ class Newton:
         self.unit = self.smooth.typical(problem.terms.apply(data[0]))
         # ε over its unit. It also softens the bounds, which are a penalty until the final clip.
         self.softness = 0.1 if "sigma" not in memory else 1e-3
-        self.constant = problem.feasible(np.broadcast_to(problem.fidelity.best_shift(), start.shape).copy())
+        self.constant = problem.feasible(problem.fidelity.best_constant())
         self.linear_iterations = self.idle = 0
         self.least_error = math.inf
 

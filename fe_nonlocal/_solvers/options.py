@@ -17,9 +17,9 @@ def scoped_options(prefix: str, given: Mapping[str, object] | None) -> Iterator[
         options[name] = value
     try:
         yield options
-        unused = [name for name in names if not options.used(name)]
+        unused = [name for name in names if not PETSc.Options().used(prefix + name)]
         if unused:
-            warnings.warn(f"PETSc did not use these options: {', '.join(unused)}", stacklevel=2)
+            warnings.warn(f"PETSc did not use these options: {', '.join(unused)}", stacklevel=6)
     except PETSc.Error as error:
         if not names:
             raise
@@ -38,3 +38,12 @@ def set_defaults(options: PETSc.Options, defaults: Mapping[str, object]) -> None
     for name, value in defaults.items():
         if name not in present:
             options[name] = value
+
+
+def solver_kind(given: Mapping[str, object], default: str) -> str:
+    """TAO or SNES: the one whose type is given, or else the only one that options are given for."""
+    for suffix in ("_type", "_"):
+        asked = [kind for kind in ("tao", "snes") if any(name.startswith(kind + suffix) for name in given)]
+        if len(asked) == 1:
+            return asked[0]
+    return default

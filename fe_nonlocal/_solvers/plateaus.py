@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._jit import compiled, inlined
+from fe_nonlocal._parallel import count_before
 
 _SLACK = 1 - 1e-9
 
@@ -84,7 +85,7 @@ def plateau_means(layout: Layout, labels: np.ndarray, mobility: np.ndarray, u: n
         # Only the plateaus on the interfaces travel, and which of them are one.
         comm = layout.comm
         touching, index = np.unique(labels[shared.where], return_inverse=True)
-        start = comm.exscan(len(touching)) or 0
+        start = count_before(comm, len(touching))
         twin = shared.layout.gather(shared.layout.pick(start + index)).astype(np.int64)
         links = np.unique((start + index) << 32 | twin)
         sums, links = (

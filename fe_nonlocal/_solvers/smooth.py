@@ -31,9 +31,11 @@ class Smooth:
         misfit = self.problem.fidelity.local_value_and_gradient(u)[0]
         return self.problem.comm.allreduce(misfit) + self.problem.scale * self.terms.value(u[0])
 
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        return linearize(self.terms.apply(u[0]), self.weights, self.terms.p, 0.0, None)[0]
+
     def gradient(self, u: np.ndarray) -> np.ndarray:
-        y = linearize(self.terms.apply(u[0]), self.weights, self.terms.p, 0.0, None)[0]
-        return self.problem.fidelity.local_value_and_gradient(u)[1] + self.terms.adjoint(y)
+        return self.problem.fidelity.local_value_and_gradient(u)[1] + self.terms.adjoint(self.slopes(u))
 
     def hessian_at(self, u: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat]:
         t = self.terms.apply(u[0])
@@ -104,15 +106,14 @@ class _WithForward:
         y.array[:] += self.fidelity.hessian_times(x.array_r[None])[0] - self.stand_in * x.array_r
 
 
-def linear_solver_options(problem: Problem, dim: int) -> dict[str, object]:
-    """Conjugate gradients. Multigrid suits p = 2; other p give wild coefficients, so factorize if affordable."""
-    options: dict[str, object] = {"ksp_type": "cg", "ksp_rtol": 1e-7, "ksp_max_it": 1000, "pc_type": "gamg"}
+def linear_solver_options(problem: Problem, dim: int, pc_type: str | None) -> dict[str, object]:
+    """CG with multigrid for p = 2. Other p give wild coefficients, so factorize while that is affordable."""
     affordable = problem.terms.layout.offsets[-1] <= {1: 10**8, 2: 400_000, 3: 30_000}[dim]
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-    if (
-        affordable
-        and (problem.terms.p != 2 or problem.fidelity.forward)
-        and (has_mumps or problem.comm.size == 1)
-    ):
-        options |= {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps" if has_mumps else "petsc"}
+    is_wild = problem.terms.p != 2 or problem.fidelity.forward is not None
+    factorize = is_wild and affordable and (has_mumps or problem.comm.size == 1)
+    pc_type = pc_type or ("cholesky" if factorize else "gamg")
+    options: dict[str, object] = {"ksp_type": "cg", "ksp_rtol": 1e-7, "ksp_max_it": 1000, "pc_type": pc_type}
+    if pc_type in ("cholesky", "lu") and has_mumps:
+        options["pc_factor_mat_solver_type"] = "mumps"
     return options

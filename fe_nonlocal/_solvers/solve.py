@@ -1,4 +1,4 @@
-"""From data and an α to a certified minimizer, on plain arrays. Meshes and pictures both come through here."""
+"""From data and an α to a certified minimizer. Meshes and pictures both come through here."""
 
 import math
 import warnings
@@ -18,7 +18,7 @@ from fe_nonlocal._solvers import drivers
 from fe_nonlocal._solvers.direct import Solved, solve_directly
 from fe_nonlocal._solvers.fidelity import Fidelity
 from fe_nonlocal._solvers.newton import Newton
-from fe_nonlocal._solvers.options import scoped_options, set_defaults
+from fe_nonlocal._solvers.options import scoped_options, set_defaults, solver_kind
 from fe_nonlocal._solvers.problem import GAP, Certificate, Method, Problem
 from fe_nonlocal._solvers.result import Result
 from fe_nonlocal._solvers.smooth import linear_solver_options
@@ -93,7 +93,7 @@ def solve(model: Model, alpha: float, settings: Settings) -> Result[np.ndarray]:
     if "u" in memory:
         start = memory["u"] - offset
     elif not model.use_sweeps:
-        flat = np.broadcast_to(fidelity.best_shift(), start.shape).copy()
+        flat = np.zeros_like(start) if fidelity.forward is None else fidelity.best_constant()
         start = min(
             progress.best, _certify_plainly(problem, problem.feasible(flat)), key=lambda c: c.energy
         ).u
@@ -126,8 +126,8 @@ def solve(model: Model, alpha: float, settings: Settings) -> Result[np.ndarray]:
 def warn_unless_converged(comm: MPI.Comm, result: Result, rtol: float) -> None:
     if not result.converged and comm.rank == 0:
         warnings.warn(
-            f"the solve did not converge: after {result.iterations} iterations the relative {result.criterion} "
-            f"is {result.residual:.2g}, above rtol = {rtol:g}",
+            f"the solve did not converge: after {result.iterations} iterations the relative "
+            f"{result.criterion} is {result.residual:.2g}, above rtol = {rtol:g}",
             RuntimeWarning,
             stacklevel=3,
         )
@@ -143,7 +143,7 @@ def _centred(model: Model, alpha: float) -> tuple[Problem, np.ndarray]:
         offset = np.clip(fidelity.best_shift(), low[:, None], high[:, None])
         data = fidelity.data - offset
         if fidelity.weights is not None:
-            data[:, ~present] = 0
+            data[:, fidelity.weights == 0] = 0
         fidelity = replace(fidelity, data=data)
         if model.is_p0:  # the maximum principle: clipping to the data's range lowers every term
             hull = float((low - offset[:, 0]).min()), float((high - offset[:, 0]).max())
@@ -157,7 +157,7 @@ def _centred(model: Model, alpha: float) -> tuple[Problem, np.ndarray]:
 
 def _back_projection(fidelity: Fidelity) -> np.ndarray:
     """One gradient step from the best constant."""
-    flat = np.broadcast_to(fidelity.best_shift(), (len(fidelity.data), fidelity.layout.owned)).copy()
+    flat = fidelity.best_constant()
     return flat - fidelity.local_value_and_gradient(flat)[1] / (fidelity.strength * fidelity.mass.lumped)
 
 
@@ -179,43 +179,23 @@ def _drive(
         if not model.use_sweeps:
             return Newton(problem, start, settings.memory, settings.rtol, ksp)
         answer = solve_directly(problem)
-        if answer is not None:
-            return Solved(answer)
-        return Sweeps(problem, start, settings.memory, settings.rtol)
+        return Sweeps(problem, start, settings.memory, settings.rtol) if answer is None else Solved(answer)
 
-    p = model.terms.p
+    p, is_bounded = model.terms.p, problem.lower is not None
     with scoped_options(settings.prefix, settings.petsc_options) as options:
         given = options.getAll()
-        asks_tao, asks_snes = (any(name.startswith(kind) for name in given) for kind in ("tao_", "snes_"))
-        kind = (
-            "tao"
-            if "tao_type" in given or (not asks_snes and p == 1) or (asks_tao and not asks_snes)
-            else "snes"
-        )
-        if asks_tao and asks_snes and "tao_type" not in given and "snes_type" not in given:
-            kind = "tao" if p == 1 else "snes"
-        is_smooth = p >= 2 and problem.lower is None and not model.use_sweeps and settings.method is None
-        own_type = given.get(f"{kind}_type", "newtonls" if is_smooth and kind == "snes" else "python")
-        if own_type != "python" and kind == "snes" and (p == 1 or problem.lower is not None):
-            raise ValueError(
-                "SNES's own types need p > 1 and no bounds: leave snes_type unset, or set tao_type"
-            )
-        defaults = {
-            "tao_max_it": 10_000,
-            "snes_max_it": 10_000 if own_type == "python" else 500,
-            "tao_max_funcs": 10**8,
-        }
-        if own_type == "python" and not model.use_sweeps or kind == "snes" and own_type != "python":
-            linear = linear_solver_options(problem, model.dim)
-            defaults |= {
-                name: value
-                for name, value in linear.items()
-                if not ("pc_type" in given and name.startswith("pc_"))
-            }
-        set_defaults(options, defaults)
-        if own_type == "python":
+        kind = solver_kind(given, "tao" if p == 1 else "snes")
+        plain_newton = kind == "snes" and p >= 2 and not (is_bounded or model.use_sweeps)
+        is_ours = given.get(f"{kind}_type", "newtonls" if plain_newton else "python") == "python"
+        if kind == "snes" and not is_ours and (p == 1 or is_bounded):
+            raise ValueError("SNES's own types need p > 1 and no bounds: use tao_type, not snes_type")
+        set_defaults(options, {"tao_max_it": 10_000, "snes_max_it": 10_000 if is_ours else 500})
+        if is_ours and not model.use_sweeps or kind == "snes" and not is_ours:
+            set_defaults(options, linear_solver_options(problem, model.dim, given.get("pc_type")))
+        if is_ours or progress.done:
+            options[f"{kind}_type"] = "python"
             drivers.run_method(kind, settings.prefix, problem, method, progress)
-        elif kind == "snes":
-            drivers.run_snes(settings.prefix, problem, start, progress)
         else:
-            drivers.run_tao(settings.prefix, problem, start, progress)
+            (drivers.run_snes if kind == "snes" else drivers.run_tao)(
+                settings.prefix, problem, start, progress
+            )

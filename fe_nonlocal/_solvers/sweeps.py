@@ -134,6 +134,8 @@ class Sweeps:
     def _batch(self) -> int:
         """Sweeps until the next certificate, which costs about ten: fewer as the goal comes into sight."""
         count = max(32, int(5 * math.sqrt(self.sweeps)), self.sweeps // 10)
+        if self.ascent.layout.offsets[-1] < 50_000:  # certificates cost next to nothing, so report early
+            count = min(count, self.sweeps + 1)
         if len(self.history) > 1:
             (before, earlier), (now, error) = self.history[-2:]
             if self.rtol < error < earlier < math.inf:
@@ -174,5 +176,5 @@ class Sweeps:
             if len(pull) == 1 and self.is_direct:
                 return certificate
         else:  # a huge α magnifies the ripple of u, but leaves the mean nearly optimal
-            certificate = certify(np.broadcast_to(problem.fidelity.best_shift(), ascent.u.shape).copy())
+            certificate = certify(np.repeat(problem.fidelity.best_shift(), layout.size, axis=1))
         return best(certificate, certify(ascent.u.copy()))
