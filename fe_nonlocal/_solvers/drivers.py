@@ -172,9 +172,9 @@ def run_tao(prefix: str, problem: Problem, start: np.ndarray, progress: Progress
         tao.setHessian(lambda _, x, *__: smooth.hessian_at(x.array_r[None]), *smooth.hessian_at(start))
         if problem.lower is not None:
             tao.setVariableBounds(layout.vector(problem.lower), layout.vector(problem.upper))
-    tao.setConvergenceTest(test)
     try:
         tao.setFromOptions()
+        tao.setConvergenceTest(test)  # choosing the type resets it
         tao.solve()
     finally:
         tao.destroy()
