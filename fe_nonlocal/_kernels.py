@@ -103,7 +103,7 @@ class Power(Kernel):
 
     @property
     def _breaks(self) -> tuple[float, ...]:
-        return _find_breaks(self._shape) if self.exponent < -6 else ()
+        return _find_breaks(self._shape, 0) if self.exponent < -10 else ()
 
 
 @dataclass(frozen=True)
@@ -139,23 +139,25 @@ class Radial(Kernel):
 
     @cached_property
     def _breaks(self) -> tuple[float, ...]:
-        return _find_breaks(self._shape)
+        return _find_breaks(self._shape, self._singularity if self._singularity > -10 else 0)
 
 
 _SURVEY = (np.arange(1024) + 0.5) / 1024
 _PROBES = chebyshev.chebpts2(96)
-_FIT = chebyshev.chebvander(_PROBES, 18)
+_FIT = chebyshev.chebvander(_PROBES, 14)
 _MISFIT = np.eye(len(_PROBES)) - _FIT @ np.linalg.pinv(_FIT)
 _MOST_BREAKS = 256
 
 
-def _find_breaks(shape: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:
+def _find_breaks(shape: Callable[[np.ndarray], np.ndarray], singularity: float) -> tuple[float, ...]:
     """Slide a window [t/2, t] toward 0, and cut wherever a polynomial stops fitting the shape."""
     typical = float(np.mean(shape(_SURVEY) * _SURVEY))
 
     def is_smooth(low: float, high: float) -> bool:
-        values = shape(low + (high - low) * (_PROBES + 1) / 2)
-        return np.abs(_MISFIT @ values).max() <= 1e-12 * max(values.max(), typical) / high**2
+        t = low + (high - low) * (_PROBES + 1) / 2
+        values = shape(t) * (t / high) ** singularity
+        # A misfit matters in proportion to the mass that it affects.
+        return np.abs(_MISFIT @ values).max() * (high - low) * high <= 1e-12 * max(values.max(), typical)
 
     breaks: list[float] = []
     top = 1 - 1e-15

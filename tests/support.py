@@ -134,3 +134,14 @@ def mass_matrix(V):
     matrix = dolfinx.fem.petsc.assemble_matrix(form)
     matrix.assemble()
     return matrix
+
+
+def promised(element, cell_type, p):
+    """The default accuracy, and the one on request."""
+    if cell_type == "tetrahedron":
+        return 2e-3, 1e-4
+    if element == "P0":
+        return (1e-6 if cell_type == "hexahedron" else 1e-9), None
+    if p == 2:
+        return (1e-9 if cell_type == "interval" else 1e-7), None
+    return (1e-4, 1e-6) if cell_type == "interval" else (2e-3, 1e-5)

@@ -8,21 +8,19 @@ from closed_forms import jump_energy, ramp_energy
 
 import fe_nonlocal as nl
 
-from support import box_mesh_arrays, box_space, function, make_mesh, reference, reference_problem, space
+from support import (
+    box_mesh_arrays,
+    box_space,
+    function,
+    make_mesh,
+    promised,
+    reference,
+    reference_problem,
+    space,
+)
 
 CASES = reference("energies")
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
-
-
-def promised(element, cell_type, p):
-    """The default accuracy, and the one on request."""
-    if cell_type == "tetrahedron":
-        return 2e-3, 1e-4
-    if element == "P0":
-        return (1e-6 if cell_type == "hexahedron" else 1e-9), None
-    if p == 2:
-        return (1e-9 if cell_type == "interval" else 1e-7), None
-    return (1e-4, 1e-6) if cell_type == "interval" else (2e-3, 1e-5)
 
 
 def levels(case):
@@ -36,7 +34,7 @@ def test_reference_value(case):
     assert R(u) == pytest.approx(case["value"], rel=levels(case)[0])
 
 
-# benchmarks/accuracy.py runs the two slower ones, P1 on tetrahedra, too.
+# benchmarks/accuracy.py runs the slowest one too.
 @pytest.mark.parametrize(
     "case",
     [case for case in CASES if levels(case)[1] and not case["name"].startswith("P1-tetrahedron-Ball-p2")],

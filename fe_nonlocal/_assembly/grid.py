@@ -13,7 +13,7 @@ from fe_nonlocal._kernels import Kernel
 
 
 def box_frame(space: Space, tolerance: float) -> np.ndarray | None:
-    """Orthonormal rows along the sides of all cells, if they are rectangular to within a relative tolerance."""
+    """Orthonormal rows along the sides of all cells, if those are rectangular to a relative tolerance."""
     if space.is_curved or space.cell_type not in ("interval", "quadrilateral", "hexahedron"):
         return None
     corners, comm = space.corners, space.comm

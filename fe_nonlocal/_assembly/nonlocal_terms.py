@@ -110,15 +110,8 @@ def _exact_quadratic(patch: Patch, layout: Layout, density: Density) -> Graph:
             np.repeat(points, 4, axis=1).ravel(), np.tile(points, 4).ravel(), blocks.ravel()
         )
     else:
-        on_boundary = _boundary_points(patch, layout)
+        # A halo's rim looks like a boundary, so each rank reports on its own cells only.
+        by_lines = layout.gather(layout.add_up(triangles_p1.awkward_points(patch))) > 0
         if patch.owned:
-            triangles_p1.add_quadratic_form(total, patch, density, on_boundary)
+            triangles_p1.add_quadratic_form(total, patch, density, by_lines)
     return Graph(layout, 2.0, *total.total())
-
-
-def _boundary_points(patch: Patch, layout: Layout) -> np.ndarray:
-    """The ends of the edges that have one cell. A halo's rim looks the same, so only owned cells report."""
-    cell, tip = np.nonzero(patch.neighbours[: patch.owned] < 0)
-    marks = np.zeros(layout.size)
-    marks[patch.cells[cell, (tip + 1) % 3]] = marks[patch.cells[cell, (tip + 2) % 3]] = 1
-    return layout.gather(layout.add_up(marks)) > 0

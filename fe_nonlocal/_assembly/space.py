@@ -30,7 +30,7 @@ class Space:
         if not isinstance(V, dolfinx.fem.FunctionSpace):
             raise TypeError(f"expected a DOLFINx function space, got {type(V).__name__}")
         mesh = V.mesh
-        self.V, self.comm, self.dim = V, mesh.comm.Dup(), mesh.topology.dim
+        self.V, self.comm, self.dim = V, _lasting(mesh.comm), mesh.topology.dim
         self.cell_type = mesh.topology.cell_type.name
         self.element = _element_name(V, self.cell_type)
         cells = mesh.topology.index_map(self.dim)
@@ -173,6 +173,19 @@ def extremes(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
     return -both[:, 0], both[:, 1]
+
+
+def _lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that outlives the mesh, if there is one, with its garbage collected.
+
+    In parallel PETSc frees objects only when asked to, communicator by communicator.
+    """
+    for candidate in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        if comm.Compare(candidate) in (MPI.IDENT, MPI.CONGRUENT):
+            comm = candidate
+            break
+    PETSc.garbage_cleanup(comm)
+    return comm
 
 
 def _to_global(index_map: dolfinx.common.IndexMap, local: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class Stencil(PairTerms):
         channels: int = 1,
         numbering: tuple[int, np.ndarray] | None = None,
     ) -> None:
-        """`numbering` is the count of owned dofs and the dof of each slab cell; by default slabs own theirs."""
+        """`numbering` is the count of owned dofs and each slab cell's dof; by default a slab's own."""
         size = stencil_size(shape, steps, kernel)
         advice = "Use a smaller horizon, a coarser grid or more machines."
         bytes_per_pair = channels * (12 + 100 / max(size, 1)) + 32 / max(shape[-1], 1)

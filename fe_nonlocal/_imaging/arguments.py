@@ -27,7 +27,8 @@ class Picture:
         self.shape = self.channels.shape[1:]
         if not 1 <= len(self.shape) <= 3 or given.size == 0:
             raise ValueError(
-                f"the array must have 1, 2 or 3 axes besides channel_axis, and not be empty; its shape is {given.shape}"
+                f"the array must have 1, 2 or 3 axes besides channel_axis, and not be empty; "
+                f"its shape is {given.shape}"
             )
         steps = np.asarray(1.0 if spacing is None else spacing, dtype=float)
         if steps.shape not in ((), (len(self.shape),)) or not (np.isfinite(steps) & (steps > 0)).all():
@@ -51,7 +52,7 @@ class Picture:
         return np.array(np.broadcast_to(weights, self.shape), dtype=np.float64, order="C")
 
     def values(self, cells: slice = slice(None)) -> np.ndarray:
-        """Float64 of shape (channels, cells), with unsigned integers in [0, 1]. It may be the user's memory."""
+        """Float64 (channels, cells), with unsigned integers in [0, 1]. It may be the user's memory."""
         values = np.require(
             self.channels.reshape(len(self.channels), -1)[:, cells], np.float64, ["C", "A", "W"]
         )

@@ -91,7 +91,7 @@ def deblur(
 ) -> Any:
     """Minimize ½ Σ w (psf ∗ u − array)² + (α / K) R(u), with reflecting boundaries.
 
-    `psf` has one axis for each of the array's spatial axes, and is scaled to sum 1. The convolution is that of
+    `psf` has an axis for each spatial axis of the array, and is scaled to sum 1. The convolution is that of
     `scipy.ndimage.convolve(u, psf, mode="reflect")`. The problem has no rigorous gap, so `rtol` applies to
     the proximal residual. The other arguments are those of `denoise`.
     """

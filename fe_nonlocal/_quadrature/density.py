@@ -19,6 +19,8 @@ class Density:
         reach: no two points of the domain that are further apart interact.
         box: the half width of a Box kernel, which cuts `phi` short of `reach`; 0 for radial kernels.
         breaks: the radii at which `phi` is not smooth, ascending; the last is `reach`.
+        few_breaks: at most eight of them, for rules whose work grows with the square of their number and
+            whose integrands are smooth enough to do without the rest.
     """
 
     def __init__(self, kernel: Kernel, dim: int, diameter: float, cell_size: float) -> None:
@@ -35,6 +37,7 @@ class Density:
         self.reach = horizon * math.sqrt(dim) * (1 + 1e-9) if is_box else horizon
         inside = [t * kernel.horizon for t in kernel._breaks if t * kernel.horizon < horizon]
         self.breaks = np.array([*inside, self.reach])
+        self.few_breaks = self.breaks[:: -math.ceil(len(self.breaks) / 8)][::-1].copy()
 
         grid = RadialGrid(_DEPTH * min(horizon, cell_size), self.reach + 3 * cell_size, self.breaks)
         shape = _sample(kernel, grid, self.reach)

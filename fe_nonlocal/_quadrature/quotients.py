@@ -1,4 +1,4 @@
-"""P1 on triangles and tetrahedra with any p: a positive quadrature rule whose points are difference quotients.
+"""P1 on triangles and tetrahedra with any p: a positive rule whose points are difference quotients.
 
 Each cell shoots rays by a quasi-Monte Carlo rule in x, the direction and the kernel's mass along the ray.
 Only the mass inside the domain is sampled, so neither the horizon nor the boundary makes the integrand jump.

@@ -29,7 +29,12 @@ class RadialGrid:
         first, last = np.array([smallest**2, largest**2]).view(np.int64) >> _SHIFT
         self.first_key = int(first)
         regular = (np.arange(first, last + 2) << _SHIFT).view(np.float64)
-        self.ends = np.union1d(regular, breaks[(breaks > smallest) & (breaks < largest)] ** 2)
+        cuts = breaks[(breaks > smallest) & (breaks < largest)] ** 2
+        # Breaks crowd where a profile varies quickly, so each narrow stretch gets pieces of its own.
+        narrow = cuts[1:] < 1.3 * cuts[:-1]
+        self.ends = np.unique(
+            np.r_[regular, cuts, np.linspace(cuts[:-1][narrow], cuts[1:][narrow], 13).ravel()]
+        )
         self.keyed = np.searchsorted(self.ends, regular[:-1])
         self.half = np.diff(self.ends) / 2
         self.centre = self.ends[:-1] + self.half

@@ -53,8 +53,24 @@ def next_piece(
     while True:
         ratio = (near + math.sqrt(height2 + (start + end) ** 2)) / (end - done)
         if ratio >= _CLOSEST or end - done <= 4 * tiny:
-            return end, gauss_order(ratio)
+            break
         end = done + 0.6 * (end - done)
+    if len(breaks) > 1:
+        ratio = min(ratio, _ratio_between_breaks(breaks, height2, s, end - done))
+    return end, gauss_order(ratio)
+
+
+@inner
+def _ratio_between_breaks(breaks: np.ndarray, height2: float, s: float, length: float) -> float:
+    """Between two breaks, a profile is known to be smooth only on the scale of their distance."""
+    middle = math.sqrt(height2 + (s + length / 2) ** 2)
+    below = 0.0
+    for radius in breaks:
+        if middle < radius:
+            change = (abs(s + length / 2) + length / 2) * length / middle
+            return 1 + 2 * math.sqrt((radius - below) / change)
+        below = radius
+    return math.inf
 
 
 @inner

@@ -1,7 +1,7 @@
 """P1 triangles with p = 2, integrated to rounding.
 
 Integrating by parts gives R(u) = 2 ∫∫ ∇u(x)·∇u(y) G(x − y) plus terms along the boundary. Between interior
-vertices that is a P0-type weight for each pair of cells. The boundary terms, the entries of boundary
+vertices that is a P0-type weight for each pair of cells. The boundary terms, the entries of awkward
 vertices and everything for a Box kernel are integrated line by line: see docs/quadrature.md.
 """
 
@@ -21,8 +21,22 @@ from fe_nonlocal._quadrature.radial import lookup
 from fe_nonlocal._quadrature.search import BoxTree, bounding_boxes
 
 
-def add_quadratic_form(total: PairSum, patch: Patch, density: Density, on_boundary: np.ndarray) -> None:
-    """Add this rank's share of R to `total`. `on_boundary` marks the points on the domain's boundary."""
+def awkward_points(patch: Patch) -> np.ndarray:
+    """1 at the owned cells' points that must go line by line, else 0.
+
+    These lie on the boundary, or on a sliver, whose huge entries cancel only if one rule gives them all.
+    """
+    marks, cells = np.zeros(len(patch.points)), patch.cells[: patch.owned]
+    cell, tip = np.nonzero(patch.neighbours[: patch.owned] < 0)
+    marks[cells[cell, (tip + 1) % 3]] = marks[cells[cell, (tip + 2) % 3]] = 1
+    corners = patch.points[cells]
+    squared_sides = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=(1, 2))
+    marks[cells[cell_volumes("triangle", corners) < 2e-3 * squared_sides]] = 1
+    return marks
+
+
+def add_quadratic_form(total: PairSum, patch: Patch, density: Density, awkward: np.ndarray) -> None:
+    """Add this rank's share of R to `total`. `awkward` is true at the `awkward_points` of all ranks."""
     corners = patch.points[patch.cells]
     gradients, edges = simplex_gradients(corners), find_edges(patch)
 
@@ -36,7 +50,7 @@ def add_quadratic_form(total: PairSum, patch: Patch, density: Density, on_bounda
         np.repeat(cells, 3, axis=1).ravel(), np.tile(cells, 3).ravel(), stiffness.ravel()
     )
 
-    by_lines = on_boundary | bool(density.box)
+    by_lines = awkward | bool(density.box)
     if not by_lines.all():
         _add_cell_pairs(total, patch, edges, density, gradients * ~by_lines[patch.cells][:, :, None])
     _add_edge_pairs(total, patch, edges, density, gradients, by_lines)
@@ -68,8 +82,8 @@ def _add_edge_pairs(
     stencils, slopes, lines, labels, owned = _edge_stencils(patch, edges, gradients)
     wanted = by_lines[stencils].any(axis=1)
     tree = BoxTree(bounding_boxes(patch.points[edges.ends]))
-    kernel = density.line_potentials(2, 4), density.breaks, density.box
-    work = chords.workspace(density.breaks)
+    kernel = density.line_potentials(2, 4), density.few_breaks, density.box
+    work = chords.workspace(density.few_breaks)
     queries = np.flatnonzero(wanted & owned)
     for first in range(0, len(queries), 128):
         batch = queries[first : first + 128]

@@ -61,7 +61,7 @@ class VoxelPairs:
             return 0.0
         if density.box:
             return density.phi.values[0, 0] * box_kernel_weight(shape, self.frame, density.box, self.p)
-        return _radial_weight(shape, self.table, density.breaks)
+        return _radial_weight(shape, self.table, density.few_breaks)
 
 
 @compiled

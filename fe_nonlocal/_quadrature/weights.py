@@ -19,8 +19,8 @@ def require_finite_p0_energy(kernel: Kernel, p: float, dim: int) -> None:
     exponent = max(kernel._singularity, -1e9)
     if p + exponent >= dim + 1:
         raise ValueError(
-            f"P0 functions have infinite energy unless p + exponent < N + 1, and here p = {p:g}, the kernel's "
-            f"exponent is {exponent:g} and N = {dim}. Use a P1 space, or a smaller p."
+            f"P0 functions have infinite energy unless p + exponent < N + 1, and here p = {p:g}, "
+            f"exponent = {exponent:g} and N = {dim}. Use a P1 space, or a smaller p."
         )
 
 

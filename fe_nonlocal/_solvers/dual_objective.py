@@ -18,7 +18,7 @@ class DualObjective:
         plain = fidelity.is_plain and self.problem.lower is None
         if not plain or self.terms.rows.coefficients.shape[1] > 1:
             raise ValueError(
-                "for p = 1, TAO's own types solve a dual problem in a box, which does not exist with weights, "
+                "for p = 1, TAO's own types solve a dual in a box, which does not exist with weights, "
                 "bounds, a forward operator or LocalEnergy on P1 in 2D and 3D: leave tao_type unset"
             )
         # Scaling by the root of the bound evens out the curvature.

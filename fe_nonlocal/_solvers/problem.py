@@ -87,7 +87,7 @@ class Problem:
         return u if self.lower is None else np.clip(u, self.lower, self.upper)
 
     def certify(self, u: np.ndarray, pull: np.ndarray | float, value: float, fenchel: float) -> Certificate:
-        """Certify u by a dual point y: `pull` is Bᵀy, and the last two are this rank's parts of `fenchel_gap`.
+        """Certify u by a dual point y: `pull` is Bᵀy; the last two are this rank's `fenchel_gap`.
 
         For any feasible v, F(u) − F(v) ≤ fenchel − r·(v − u) − ½ (v − u)·D (v − u), where r is the
         fidelity's gradient plus Bᵀy and D lies below its Hessian. The gap is the maximum over v.

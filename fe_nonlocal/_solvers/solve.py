@@ -98,6 +98,7 @@ def solve(model: Model, alpha: float, settings: Settings) -> Result[np.ndarray]:
             progress.best, _certify_plainly(problem, problem.feasible(flat)), key=lambda c: c.energy
         ).u
     _drive(model, problem, start, settings, progress)
+    PETSc.garbage_cleanup(problem.comm)  # in parallel, nothing else frees what the solve has dropped
 
     certificate = progress.best
     u = certificate.u + offset

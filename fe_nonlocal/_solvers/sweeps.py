@@ -32,7 +32,9 @@ class DualAscent:
             self.bounds = layout.gather(problem.lower), layout.gather(problem.upper)
             self.held = np.zeros((len(self.dual.y), layout.size))  # how far the bounds hold u back
             self.held_before = self.held.copy()
-        self.age, self.damping, self.p = 0, 2.0, problem.terms.p
+        # The more neighbours a cell has, the shorter the steps that keep the momentum stable.
+        degree = 2 * layout.comm.allreduce(self.dual.y.shape[1]) / layout.offsets[-1]
+        self.age, self.damping, self.p = 0, max(2.0, 0.35 * math.sqrt(degree)), problem.terms.p
 
     def aim_at(self, target: np.ndarray) -> np.ndarray:
         """Compute u afresh from the duals, which also clears rounding drift. Returns the local Bᵀy."""
@@ -66,7 +68,7 @@ class DualAscent:
             if count % 8 == 0:
                 now = self._objective()
                 if now > before + 1e-14 * abs(before):  # the momentum has overshot, or is unstable
-                    self.age, self.damping = 0, min(1.15 * self.damping, 3.0)
+                    self.age, self.damping = 0, self.damping * (1.6 if self.age < 100 else 1.1)
                 before = now
 
     def _objective(self) -> float:
