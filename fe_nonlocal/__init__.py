@@ -13,6 +13,10 @@ from fe_nonlocal._kernels import Ball, Box, Gaussian, Power, Radial, Tent
 from fe_nonlocal._plotting import RenderingUnavailable, plot
 from fe_nonlocal._solvers.minimize import ProximalMap, bilateral_filter, minimize
 from fe_nonlocal._solvers.result import Result
+from fe_nonlocal._study.arguments import add_arguments as add_study_arguments
+from fe_nonlocal._study.arguments import studies_from_arguments
+from fe_nonlocal._study.run import run_studies
+from fe_nonlocal._study.study import Study
 
 __all__ = [
     "Ball",
@@ -25,7 +29,9 @@ __all__ = [
     "Radial",
     "RenderingUnavailable",
     "Result",
+    "Study",
     "Tent",
+    "add_study_arguments",
     "array_to_function",
     "bilateral_filter",
     "deblur",
@@ -36,5 +42,7 @@ __all__ = [
     "read_function",
     "read_functions",
     "read_mesh",
+    "run_studies",
+    "studies_from_arguments",
     "write_functions",
 ]

@@ -1,0 +1,60 @@
+"""The study's command-line options, shared by the demo and `fe-nonlocal study`."""
+
+import argparse
+from dataclasses import replace
+
+from fe_nonlocal._kernels import KERNEL_NAMES
+from fe_nonlocal._study.run import run_studies
+from fe_nonlocal._study.study import DEFAULT_STUDIES, ELEMENTS, PROBLEM_NAMES, REFERENCES, Study
+
+_DEFINING = ("problem", "dim", "element", "p", "coupling", "ratio", "mesh", "data", "field")
+_ADJUSTING = ("kernel", "exponent", "n", "alpha", "reference", "rtol")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of the Γ-convergence study to `parser`."""
+    names = [study.name for study in DEFAULT_STUDIES]
+    add = parser.add_argument
+    add("-o", "--output", default="results", metavar="DIR", help="the folder for results (default: results)")
+    add("--restart", action="store_true", help="solve again the levels that an earlier run finished")
+    add("--study", nargs="+", choices=names, metavar="NAME", help=f"run only these of {', '.join(names)}")
+
+    add = parser.add_argument_group(
+        "a study of your own", "Any of these runs one study in place of the six, or changes those in --study."
+    ).add_argument
+    add("--problem", choices=PROBLEM_NAMES, help="the built-in data; ball is the disc in 3D")
+    add("--dim", type=int, choices=(1, 2, 3), help="the dimension (default: 2)")
+    add("--element", type=str.upper, choices=ELEMENTS, help="default: P0 for p = 1, else P1")
+    add("-p", "--p", type=float, help="the exponent, at least 1 (default: 1)")
+    add("--coupling", type=float, metavar="Q", help="h shrinks like δ^Q: 0 fixes the mesh, 1 fixes δ/h")
+    add("--ratio", type=float, help="δ/h on the first level")
+    add("--mesh", metavar="FILE", help="a mesh to refine uniformly, in place of the built-in ones")
+    add("--data", metavar="FILE", help="your own data: a mesh with a field, a picture, a volume or a signal")
+    add("--field", metavar="NAME", help="the field or column of --data, or of --mesh, to use as the data")
+
+    add = parser.add_argument_group("for every study that runs").add_argument
+    add("--kernel", type=str.lower, choices=KERNEL_NAMES, help="default: ball")
+    add("--exponent", type=float, help="of the power kernel (default: 0.5)")
+    add("-n", "--n", type=int, nargs="+", help="the levels: the horizon δ is 1/n of the domain's width")
+    add("--alpha", type=float, help="the weight α of the regularizer")
+    add(
+        "--reference", choices=REFERENCES, help="compare with LocalEnergy or the finest level (default: auto)"
+    )
+    add("--rtol", type=float, help="solve until gap ≤ rtol·energy (default: 1e-6)")
+
+
+def studies_from_arguments(args: argparse.Namespace) -> list[Study]:
+    """The studies that the parsed options ask for."""
+    given = {name: value for name in _DEFINING + _ADJUSTING if (value := getattr(args, name)) is not None}
+    if "field" in given and "mesh" in given and "data" not in given:
+        given["data"] = given.pop("mesh")
+    if args.study is None and given.keys() & set(_DEFINING):
+        return [Study(**given)]
+    chosen = [study for study in DEFAULT_STUDIES if args.study is None or study.name in args.study]
+    return [replace(study, **given) for study in chosen]
+
+
+def run_from_arguments(args: argparse.Namespace) -> int:
+    """Run the studies and return the exit status: 1 if a solve did not converge. Collective."""
+    outcomes = run_studies(studies_from_arguments(args), args.output, restart=args.restart)
+    return 0 if all(outcome.solved for outcome in outcomes) else 1

@@ -1,0 +1,53 @@
+"""Running studies on any number of ranks."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fe_nonlocal._parallel import failing_together
+from fe_nonlocal._study.outcome import Outcome
+from fe_nonlocal._study.recorder import Recorder
+from fe_nonlocal._study.solving import solve
+from fe_nonlocal._study.study import DEFAULT_STUDIES, Study
+
+
+def run_studies(
+    studies: Iterable[Study] = DEFAULT_STUDIES,
+    output: str | os.PathLike[str] = "results",
+    *,
+    restart: bool = False,
+    quiet: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> list[Outcome]:
+    """Solve every level, print the errors, and write them with the minimizers and pictures. Collective.
+
+    Args:
+        studies: by default the six of `demos/gamma_convergence.py`.
+        output: the folder to write to. Levels that an earlier run finished there are not solved again.
+        restart: solve them again.
+        quiet: print nothing.
+        comm: the ranks that share each solve.
+
+    Returns:
+        On every rank, each study's `levels` as in results.json, and whether all were `solved`.
+    """
+    recorder = _as_root(comm, lambda: Recorder(list(studies), Path(output), restart, quiet))
+    while (task := comm.bcast(_as_root(comm, lambda: recorder and recorder.next_task()))) is not None:
+        u, statistics = solve(task, None if recorder is None else recorder.data, comm)
+        _as_root(comm, partial(Recorder.record, recorder, u, statistics))  # type: ignore[arg-type]
+    return comm.bcast(_as_root(comm, lambda: recorder and recorder.conclude()))
+
+
+def _as_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
+    """Rank 0 works and keeps the result. The others sleep, since spinning would take its core."""
+    with failing_together(comm):
+        try:
+            return work() if comm.rank == 0 else None
+        finally:
+            request = comm.Ibarrier()
+            while not request.Test():
+                time.sleep(0.001)

@@ -1,0 +1,99 @@
+"""What a study is, and the default ones."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from fe_nonlocal._checks import number
+from fe_nonlocal._kernels import named_kernel
+
+PROBLEM_NAMES = ("cosine", "cone", "disc", "ball", "noisy")
+ELEMENTS = ("P0", "P1")
+REFERENCES = ("auto", "local", "finest")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """Nonlocal minimizers for shrinking horizons, and the limit to compare them with.
+
+    What is left as None is chosen to suit the rest.
+
+    Attributes:
+        name: names the study in tables and files.
+        problem: the built-in data: "cosine", "cone", "disc", "ball" (the disc in 3D) or "noisy".
+        dim: 1, 2 or 3.
+        element: "P0" or "P1".
+        p: the exponent.
+        kernel: "ball", "box", "tent", "gaussian" or "power".
+        exponent: that of the power kernel.
+        n: the levels. The horizon is δ = 1/n of the domain's longest side.
+        coupling: q in h ∝ δ^q. With 0 the mesh is fixed, and with 1 δ/h is; P0 needs more than 1.
+        ratio: δ/h on the first level.
+        alpha: α.
+        mesh: a mesh file, refined uniformly, in place of the built-in meshes.
+        data: a mesh file with a field, or a picture, volume or signal, in place of `problem`.
+        field: the field or column of `data`.
+        reference: "local" for `LocalEnergy` on a fine mesh, "finest" for the last level, or "auto" for the
+            exact solution where it is known, and else the one of those two that suits.
+        rtol: as in `minimize`.
+    """
+
+    name: str = "custom"
+    problem: str | None = None
+    dim: int | None = None
+    element: str | None = None
+    p: float = 1.0
+    kernel: str = "ball"
+    exponent: float | None = None
+    n: Sequence[int] | None = None
+    coupling: float | None = None
+    ratio: float | None = None
+    alpha: float | None = None
+    mesh: str | os.PathLike[str] | None = None
+    data: str | os.PathLike[str] | None = None
+    field: str | None = None
+    reference: str = "auto"
+    rtol: float = 1e-6
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"\w[\w.=+-]*", self.name):
+            raise ValueError(f"a study's name must suit a file: letters, digits and .=+-_, not {self.name!r}")
+        _check_choice("problem", self.problem, PROBLEM_NAMES)
+        _check_choice("dim", self.dim, (1, 2, 3))
+        _check_choice("element", self.element, ELEMENTS)
+        _check_choice("reference", self.reference, REFERENCES)
+        named_kernel(self.kernel, 1, self.exponent)
+        number("p", self.p, at_least=1)
+        if self.coupling is not None:
+            number("coupling", self.coupling, at_least=0)
+        for name in ("ratio", "alpha", "rtol"):
+            if getattr(self, name) is not None:
+                number(name, getattr(self, name), above=0)
+        if self.n is not None:
+            levels = [number("n", n, at_least=1) for n in self.n]
+            if not levels or any(n % 1 for n in levels) or any(a >= b for a, b in pairwise(levels)):
+                raise ValueError(f"n must be whole numbers in rising order, got {list(self.n)}")
+            object.__setattr__(self, "n", tuple(map(int, levels)))
+        if self.data is not None and (self.problem is not None or self.mesh is not None):
+            raise ValueError("data brings its own mesh and values: give no problem or mesh with it")
+        if self.field is not None and self.data is None:
+            raise ValueError("a field needs the data file that holds it")
+        if self.problem == "ball" and self.dim not in (None, 3):
+            raise ValueError(f"the ball has 3 dimensions, not {self.dim}")
+
+
+def _check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value is not None and value not in choices:
+        raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(map(str, choices))}")
+
+
+DEFAULT_STUDIES = (
+    Study(name="cosine-1d", problem="cosine", dim=1, element="P0"),
+    Study(name="disc", problem="disc", element="P0"),
+    Study(name="noisy", problem="noisy", element="P1", p=1.5),
+    Study(name="cone", problem="cone", element="P1"),
+    Study(name="cosine-2d", problem="cosine", element="P1", p=2),
+    Study(name="counter-example", problem="cone", element="P0", n=(64, 96, 128, 192), coupling=1, ratio=1),
+)
