@@ -50,7 +50,7 @@ def as_simplices(mesh: PlainMesh) -> PlainMesh:
 
 
 def round_mesh(dim: int, h: float) -> PlainMesh:
-    """An irregular mesh of the disc or ball about the origin, with facets along the inner circle or sphere."""
+    """An irregular disc or ball about the origin, with facets along the inner circle or sphere."""
     if dim == 2:
         return _disc(h)
     layers = 2 * max(1, round(INNER_RADIUS / h))

@@ -13,11 +13,11 @@ from fe_nonlocal._study.study import Study
 
 # n, the coupling and the first δ/h. For P0, h/δ must tend to 0.
 _SCHEDULES: dict[tuple[str, int], tuple[Sequence[int], float, float]] = {
-    ("P0", 1): ((4, 8, 16, 32, 64), 1.5, 4),
+    ("P0", 1): ((2, 4, 8, 16, 32), 1.5, 12),
     ("P0", 2): ((6, 8, 11, 16), 2, 1.5),
     ("P0", 3): ((3, 4, 5, 6), 2, 1.2),
     ("P1", 1): ((4, 8, 16, 32, 64), 1, 2),
-    ("P1", 2): ((6, 10, 16, 24), 1, 1),
+    ("P1", 2): ((6, 9, 14, 20), 1, 1),
     ("P1", 3): ((4, 8, 12, 16), 1, 1),
 }
 # For each dimension, the least cells across the domain of a local reference.

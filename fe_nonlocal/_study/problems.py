@@ -132,7 +132,7 @@ def _noisy(x: np.ndarray) -> np.ndarray:
 
 _DISC = Problem(_disc, _disc_limit, alpha=0.02, is_round=True, interfaces=[_sphere(INNER_RADIUS, 0)])
 PROBLEMS = {
-    "cosine": Problem(_cosine, _cosine_limit, alpha=0.05),
+    "cosine": Problem(_cosine, _cosine_limit, alpha=0.02),
     "cone": Problem(_cone, _cone_limit, alpha=0.02),
     "disc": _DISC,
     "ball": _DISC,

@@ -95,5 +95,5 @@ DEFAULT_STUDIES = (
     Study(name="noisy", problem="noisy", element="P1", p=1.5),
     Study(name="cone", problem="cone", element="P1"),
     Study(name="cosine-2d", problem="cosine", element="P1", p=2),
-    Study(name="counter-example", problem="cone", element="P0", n=(64, 96, 128, 192), coupling=1, ratio=1),
+    Study(name="counter-example", problem="cone", element="P0", n=(32, 48, 64, 96), coupling=1, ratio=1),
 )
