@@ -10,7 +10,7 @@ from fe_nonlocal._formats.meshes.arrays import PlainMesh
 from fe_nonlocal._study.meshes import as_simplices, coordinates, volumes
 from fe_nonlocal._study.piecewise import Formula, Piecewise
 
-_FEWEST_PIECES, _PIECES_ALONG_INTERFACE, _MANY_PIECES = 4000, 2000, 100_000
+_FEWEST_PIECES, _PIECES_ALONG_INTERFACE, _MANY_PIECES = 4000, 8000, 100_000
 
 
 class Quadrature:
@@ -76,14 +76,14 @@ class _Pieces:
 
     def halve(self, chosen: np.ndarray) -> None:
         longest = self._edge_lengths(self.corners[chosen]).argmax(axis=1)
-        self._split(chosen, *self.edges[longest].T, np.full(len(longest), 0.5))
+        self._split(chosen, self.edges[longest, 0], self.edges[longest, 1], np.full(len(longest), 0.5))
 
     def cut_along(self, interface: Formula) -> None:
         # First make the pieces near the interface so small that it is almost flat in each.
         for _ in range(8 * self.dim):
             reach = self._edge_lengths(self.corners).max(axis=1)
             near = np.abs(interface(self.corners[..., : self.dim])).max(axis=1) < reach
-            if not 0 < near.sum() < _PIECES_ALONG_INTERFACE * 5 ** max(self.dim - 2, 0):
+            if not 0 < near.sum() < _PIECES_ALONG_INTERFACE:
                 break
             self.halve(near)
         for i, j in self.edges:

@@ -39,7 +39,7 @@ def choose_panels(plan: Plan, solutions: dict[str, Solution], references: dict[s
     return panels
 
 
-def draw_minimizers(folder: Path, studies: Sequence[tuple[Outcome, Panels]]) -> None:
+def draw_minimizers(folder: Path, studies: Sequence[tuple[Outcome, Panels]], warp: bool) -> None:
     for k, path in enumerate(picture_paths(folder, len(studies))):
         rows = {
             f"{outcome.name}\n{outcome.element}, p = {outcome.p:g}": {
@@ -47,11 +47,12 @@ def draw_minimizers(folder: Path, studies: Sequence[tuple[Outcome, Panels]]) -> 
             }
             for outcome, panels in studies[k * _STUDIES_IN_A_PICTURE : (k + 1) * _STUDIES_IN_A_PICTURE]
         }
-        plot_rows(rows, path, warp=True, comm=MPI.COMM_SELF)
+        plot_rows(rows, path, warp=warp, comm=MPI.COMM_SELF)
 
 
 def draw_errors(path: Path, outcomes: Sequence[Outcome]) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(11, 4.2), dpi=130, layout="constrained")
     for axes, (error, title) in zip(figure.subplots(1, len(_ERRORS)), _ERRORS.items(), strict=True):
@@ -64,10 +65,14 @@ def draw_errors(path: Path, outcomes: Sequence[Outcome]) -> None:
                 [getattr(level, error) for level in levels],
                 "o-" if outcome.converges else "x--",
                 markersize=4,
-                label=label if outcome.converges else f"{label} (stalls)",
+                label=label if outcome.converges else f"{label} (expected to stall)",
             )
+        if not any(len(line.get_xdata()) for line in axes.lines):
+            axes.set(xlim=(0.1, 1), ylim=(0.1, 1))
         axes.set(xscale="log", yscale="log", xlabel="horizon δ", title=title)
         axes.tick_params(which="both", labelsize=8)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(which="both", color="0.93")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

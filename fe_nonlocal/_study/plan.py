@@ -15,7 +15,7 @@ from fe_nonlocal._study.study import Study
 _SCHEDULES: dict[tuple[str, int], tuple[Sequence[int], float, float]] = {
     ("P0", 1): ((2, 4, 8, 16, 32), 1.5, 12),
     ("P0", 2): ((6, 8, 11, 16), 2, 1.5),
-    ("P0", 3): ((3, 4, 5, 6), 2, 1.2),
+    ("P0", 3): ((4, 6, 8, 10), 1.5, 1),
     ("P1", 1): ((4, 8, 16, 32, 64), 1, 2),
     ("P1", 2): ((6, 9, 14, 20), 1, 1),
     ("P1", 3): ((4, 8, 12, 16), 1, 1),
@@ -54,7 +54,7 @@ class Plan:
 def make_plan(study: Study) -> Plan:
     """Raises ValueError for whatever is sure to fail, so that this is known before the first solve."""
     source = open_source(study)
-    f, dim, p = source.problem.f, source.dim, float(study.p)
+    f, dim, p = source.problem.f, source.dim, study.p
     element = study.element or ("P1" if p != 1 else f.element if isinstance(f, Piecewise) else "P0")
     kernel = named_kernel(study.kernel, 1, study.exponent)
     if isinstance(kernel, Power) and kernel.exponent >= dim:
@@ -63,7 +63,7 @@ def make_plan(study: Study) -> Plan:
         require_finite_p0_energy(kernel, p, dim)
 
     sizes, coupling = _sizes(study, source, element)
-    alpha = float(study.alpha or source.problem.alpha)
+    alpha = study.alpha or source.problem.alpha
     levels = {
         n: Task(f"n{n}", element, p, alpha, study.rtol, h, source.width / n, study.kernel, study.exponent)
         for n, h in sizes.items()

@@ -15,7 +15,7 @@ from fe_nonlocal._study.piecewise import Piecewise, as_functions
 from fe_nonlocal._study.plan import Task, make_plan
 from fe_nonlocal._study.solving import Job, Solution
 from fe_nonlocal._study.state import Statistics
-from fe_nonlocal._study.study import Study
+from fe_nonlocal._study.study import DEFAULT_STUDIES, Study
 
 
 class Recorder:
@@ -71,11 +71,13 @@ class Recorder:
                 "--restart solves them again."
             )
         pictures.draw_errors(self._folder / "convergence.png", outcomes)
-        stale = pictures.picture_paths(self._folder, len(outcomes))
-        for path in stale:  # An earlier run's pictures must not pass for those of these numbers.
+        # An earlier run's pictures must not pass for those of these numbers.
+        for path in self._picture_paths():
             path.unlink(missing_ok=True)
         try:
-            pictures.draw_minimizers(self._folder, self._finished)
+            # Heights suit the built-in shapes, but would make a user's picture unrecognizable.
+            warp = all(plan.source.name != "data" for plan in self._plans.values())
+            pictures.draw_minimizers(self._folder, self._finished, warp)
         except RenderingUnavailable as reason:
             self._say(f"The minimizers are not drawn, but the numbers are kept: {reason}")
         self._say(f"The results are in {self._folder}")
@@ -86,7 +88,8 @@ class Recorder:
         solution = self._job.solution
         assert solution is not None
         statistics = solution.statistics
-        work = f"{statistics.iterations} iterations, {statistics.seconds:.1f} s"
+        plural = "" if statistics.iterations == 1 else "s"
+        work = f"{statistics.iterations} iteration{plural}, {statistics.seconds:.1f} s"
         verdict = (
             "resumed" if solution.resumed else work if statistics.converged else f"{work}, NOT CONVERGED"
         )
@@ -108,8 +111,7 @@ class Recorder:
 
     def _check_outputs(self, inputs: Sequence[StrPath]) -> None:
         folder = self._folder
-        paths = [folder / "results.json", folder / "convergence.png"]
-        paths += pictures.picture_paths(folder, len(self._plans))
+        paths = [folder / "results.json", folder / "convergence.png", *self._picture_paths()]
         for name, task in self._queue:
             paths += [self._minimizer_path(name, task.label), self._state_path(name, task.label)]
         for path in paths:
@@ -119,6 +121,9 @@ class Recorder:
                 reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
                 raise type(error)(f"cannot use {path.parent} as a folder: {reason}") from None
             check_writable(path, inputs=inputs)
+
+    def _picture_paths(self) -> list[Path]:
+        return pictures.picture_paths(self._folder, max(len(self._plans), len(DEFAULT_STUDIES)))
 
     def _minimizer_path(self, name: str, label: str) -> Path:
         return self._folder / "minimizers" / f"{name}_{label}.vtu"

@@ -3,13 +3,14 @@
 import os
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from fe_nonlocal._parallel import failing_together
 from fe_nonlocal._study.outcome import Outcome
+from fe_nonlocal._study.plan import Task
 from fe_nonlocal._study.recorder import Recorder
 from fe_nonlocal._study.solving import solve
 from fe_nonlocal._study.study import DEFAULT_STUDIES, Study
@@ -36,13 +37,17 @@ def run_studies(
         On every rank, each study's `levels` as in results.json, and whether all were `solved`.
     """
     recorder = _as_root(comm, lambda: Recorder(list(studies), Path(output), restart, quiet))
-    while (task := comm.bcast(_as_root(comm, lambda: recorder and recorder.next_task()))) is not None:
-        u, statistics = solve(task, None if recorder is None else recorder.data, comm)
-        _as_root(comm, partial(Recorder.record, recorder, u, statistics))  # type: ignore[arg-type]
-    return comm.bcast(_as_root(comm, lambda: recorder and recorder.conclude()))
+
+    def solve_and_record(task: Task) -> None:
+        u, statistics = solve(task, recorder.data if comm.rank == 0 else None, comm)
+        _as_root(comm, lambda: recorder.record(u, statistics))
+
+    while task := comm.bcast(_as_root(comm, lambda: recorder.next_task())):
+        solve_and_record(task)
+    return comm.bcast(_as_root(comm, lambda: recorder.conclude()))
 
 
-def _as_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
+def _as_root(comm: MPI.Comm, work: Callable[[], Any]) -> Any:
     """Rank 0 works and keeps the result. The others sleep, since spinning would take its core."""
     with failing_together(comm):
         try:

@@ -20,7 +20,7 @@ from fe_nonlocal._study.piecewise import Formula, Piecewise
 from fe_nonlocal._study.problems import PROBLEMS, Problem
 from fe_nonlocal._study.study import Study
 
-# The built-in meshes resolve at least this share of the domain's width.
+# A grid has at least two cells across.
 _COARSEST_H = 0.5
 
 

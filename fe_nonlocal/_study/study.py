@@ -12,6 +12,14 @@ from fe_nonlocal._kernels import named_kernel
 PROBLEM_NAMES = ("cosine", "cone", "disc", "ball", "noisy")
 ELEMENTS = ("P0", "P1")
 REFERENCES = ("auto", "local", "finest")
+_BOUNDS: dict[str, dict[str, float]] = {
+    "p": {"at_least": 1},
+    "exponent": {},
+    "coupling": {"at_least": 0},
+    "ratio": {"above": 0},
+    "alpha": {"above": 0},
+    "rtol": {"above": 0},
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,12 +73,9 @@ class Study:
         _check_choice("element", self.element, ELEMENTS)
         _check_choice("reference", self.reference, REFERENCES)
         named_kernel(self.kernel, 1, self.exponent)
-        number("p", self.p, at_least=1)
-        if self.coupling is not None:
-            number("coupling", self.coupling, at_least=0)
-        for name in ("ratio", "alpha", "rtol"):
+        for name, bound in _BOUNDS.items():
             if getattr(self, name) is not None:
-                number(name, getattr(self, name), above=0)
+                object.__setattr__(self, name, number(name, getattr(self, name), **bound))
         if self.n is not None:
             levels = [number("n", n, at_least=1) for n in self.n]
             if not levels or any(n % 1 for n in levels) or any(a >= b for a, b in pairwise(levels)):
