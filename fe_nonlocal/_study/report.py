@@ -1,0 +1,74 @@
+"""The numbers: results.json and the table."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from fe_nonlocal._formats.atomic import atomic_path
+from fe_nonlocal._study.outcome import Level, Outcome
+
+RESULTS_FORMAT = 1
+_HEADINGS = (
+    "n",
+    "δ",
+    "δ/h",
+    "dofs",
+    "energy",
+    "rel. error",
+    "rate",
+    "L¹ error",
+    "rate",
+    "L² error",
+    "rate",
+    "gap",
+)
+_WIDTHS = (5, 8, 5, 7, 11, 10, 5, 9, 5, 9, 5, 7)
+
+
+def write_results(path: Path, outcomes: Sequence[Outcome]) -> None:
+    keys = "name", "dim", "element", "p", "converges"
+    studies = [
+        {key: getattr(outcome, key) for key in keys} | {"levels": list(map(_entries, outcome.levels))}
+        for outcome in outcomes
+    ]
+    with atomic_path(path) as temporary:
+        temporary.write_text(json.dumps({"format": RESULTS_FORMAT, "studies": studies}, indent=1) + "\n")
+
+
+def _entries(level: Level) -> dict[str, float | None]:
+    # JSON has no infinity, which can be the gap of a solve that failed.
+    return {key: value if math.isfinite(value) else None for key, value in asdict(level).items()}
+
+
+def table(outcomes: Sequence[Outcome]) -> str:
+    lines = [_row(_HEADINGS)]
+    for outcome in outcomes:
+        lines += ["", *_caption(outcome)]
+        for i, level in enumerate(outcome.levels):
+            cells = [str(level.n), f"{level.horizon:.3g}", f"{level.horizon / level.h:.1f}", str(level.dofs)]
+            cells.append(f"{level.energy:#.6g}")
+            for error in ("energy_error", "l1_error", "l2_error"):
+                rate = outcome.rates(error)[i]
+                cells += [f"{getattr(level, error):.2e}", "" if rate is None else f"{rate:.2f}"]
+            lines.append(_row([*cells, f"{level.gap:.0e}"]))
+    return "\n".join([*lines, "", "A rate r means that the error fell like δ^r since the level before."])
+
+
+def _row(cells: Sequence[str]) -> str:
+    return " ".join(cell.rjust(width) for cell, width in zip(cells, _WIDTHS, strict=True))
+
+
+def _caption(outcome: Outcome) -> list[str]:
+    lines = [
+        f"{outcome.name}: {outcome.dim}D, {outcome.element}, p = {outcome.p:g}, α = {outcome.alpha:g}, "
+        f"{outcome.kernel} kernel",
+        f"  against {outcome.reference}; reference energy {outcome.levels[0].reference_energy:.6g}",
+    ]
+    if not outcome.converges:
+        need = "P0 reaches the limit only if h/δ → 0" if outcome.element == "P0" else "the mesh is fixed"
+        lines.append(f"  expected to stall: {need}")
+    if not outcome.solved:
+        lines.append("  NOT CONVERGED: a solve did not reach its tolerance")
+    return lines

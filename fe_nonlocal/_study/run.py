@@ -1,0 +1,58 @@
+"""Running studies on any number of ranks."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fe_nonlocal._parallel import failing_together
+from fe_nonlocal._study.outcome import Outcome
+from fe_nonlocal._study.plan import Task
+from fe_nonlocal._study.recorder import Recorder
+from fe_nonlocal._study.solving import solve
+from fe_nonlocal._study.study import DEFAULT_STUDIES, Study
+
+
+def run_studies(
+    studies: Iterable[Study] = DEFAULT_STUDIES,
+    output: str | os.PathLike[str] = "results",
+    *,
+    restart: bool = False,
+    quiet: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> list[Outcome]:
+    """Solve every level, print the errors, and write them with the minimizers and pictures. Collective.
+
+    Args:
+        studies: by default the six of `demos/gamma_convergence.py`.
+        output: the folder to write to. Levels that an earlier run finished there are not solved again.
+        restart: solve them again.
+        quiet: print nothing.
+        comm: the ranks that share each solve.
+
+    Returns:
+        On every rank, each study's `levels` as in results.json, and whether all were `solved`.
+    """
+    recorder = _as_root(comm, lambda: Recorder(list(studies), Path(output), restart, quiet))
+
+    def solve_and_record(task: Task) -> None:
+        u, statistics = solve(task, recorder.data if comm.rank == 0 else None, comm)
+        _as_root(comm, lambda: recorder.record(u, statistics))
+
+    while task := comm.bcast(_as_root(comm, lambda: recorder.next_task())):
+        solve_and_record(task)
+    return comm.bcast(_as_root(comm, lambda: recorder.conclude()))
+
+
+def _as_root(comm: MPI.Comm, work: Callable[[], Any]) -> Any:
+    """Rank 0 works and keeps the result. The others sleep, since spinning would take its core."""
+    with failing_together(comm):
+        try:
+            return work() if comm.rank == 0 else None
+        finally:
+            request = comm.Ibarrier()
+            while not request.Test():
+                time.sleep(0.001)
