@@ -5,9 +5,12 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse, special
+from petsc4py import PETSc
+from scipy import special
 
 from fe_nonlocal._assembly.terms import Terms
+
+_OUTLIER = 2.5  # standard deviations
 
 
 def estimate_noise(terms: Terms, data: np.ndarray, weights: np.ndarray | None) -> float:
@@ -16,22 +19,40 @@ def estimate_noise(terms: Terms, data: np.ndarray, weights: np.ndarray | None) -
     present = np.ones(terms.layout.owned, dtype=bool) if weights is None else weights > 0
     complete = np.isfinite(terms.apply(np.where(present, 0.0, np.nan))).all(axis=1)
     laplacian = terms.gram((complete * rows.weights)[:, None, None] * np.eye(rows.coefficients.shape[1]))
-    starts, columns, entries = laplacian.getValuesCSR()
-    norms = np.sqrt(
-        sparse.csr_array((entries**2, columns, starts), shape=(len(present), laplacian.size[1])).sum(axis=1)
-    )
+    stencils, norms = _sharpened(laplacian)
     usable = norms > 0
-    departures = [
-        (laplacian @ terms.layout.vector(channel)).array[usable] / norms[usable] for channel in data
-    ]
+    departures = [(stencils @ terms.layout.vector(channel)).array[usable] / norms[usable] for channel in data]
     if not comm.allreduce(int(usable.sum())):
         raise ValueError("too few neighbouring values to estimate the noise from: give sigma or alpha")
-    return _median(comm, np.abs(np.concatenate(departures))) / float(special.ndtri(0.75))
+    sizes = np.sort(np.abs(np.concatenate(departures)))
+    sigma = _median(comm, sizes) / special.ndtri(0.75)
+    # On a coarse mesh, edges touch enough values to raise the median. Drop those that noise cannot explain.
+    median_of_the_rest = special.ndtri(0.25 + special.ndtr(_OUTLIER) / 2)
+    for _ in range(3):
+        sigma = _median(comm, sizes[sizes <= _OUTLIER * sigma]) / median_of_the_rest
+    return float(sigma)
+
+
+def _sharpened(laplacian: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray]:
+    """The matrix with its couplings cubed, and its rows' norms. A wide stencil would meet too many edges."""
+    starts, columns, entries = laplacian.getValuesCSR()
+    (first, _), count = laplacian.getOwnershipRange(), len(starts) - 1
+    rows = np.repeat(np.arange(count), np.diff(starts))
+    is_diagonal = columns == first + rows
+    diagonal = np.bincount(rows, entries * is_diagonal, count)[rows]
+    entries = (
+        np.divide(entries, diagonal, out=np.zeros_like(entries), where=~is_diagonal & (diagonal > 0)) ** 3
+    )
+    entries[is_diagonal] = -np.bincount(rows, entries, count)[rows[is_diagonal]]
+    sharpened = laplacian.duplicate()
+    sharpened.setValuesCSR(starts, columns, entries)
+    sharpened.assemble()
+    return sharpened, np.sqrt(np.bincount(rows, entries**2, count))
 
 
 def _median(comm: MPI.Comm, values: np.ndarray) -> float:
-    """By bisection, so that no rank needs all values."""
-    values, half = np.sort(values), comm.allreduce(len(values)) / 2
+    """Of values that are sorted on each rank. By bisection, so that no rank needs all values."""
+    half = comm.allreduce(len(values)) / 2
     high = comm.allreduce(float(values.max(initial=0)), MPI.MAX)
     low = 1e-12 * high
     if comm.allreduce(int(np.searchsorted(values, low, side="right"))) >= half:

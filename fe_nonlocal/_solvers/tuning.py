@@ -6,6 +6,7 @@ fixed random pattern, gives it (Ramani, Blu and Unser). All solves share one ass
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from fe_nonlocal._solvers.solve import Model, Settings, solve
 _NUDGE = 0.2
 _FACTOR = 1.5  # between neighbouring trials
 _MOST_STEPS = 40
+_FEW_VALUES = 2_000
 
 
 def solve_tuned(model: Model, sigma: float, numbers: np.ndarray, settings: Settings) -> Result[np.ndarray]:
@@ -45,14 +47,25 @@ def solve_tuned(model: Model, sigma: float, numbers: np.ndarray, settings: Setti
             comm, change, fidelity.weigh(pattern)
         )
 
-    step = 1 if risk(0) > risk(1) else -1
-    level = max(step, 0)
-    while abs(level) < _MOST_STEPS and risk(level + step) < risk(level) - 1e-6 * abs(risk(level)):
-        level += step
+    # On few values the estimate is bumpy, and a first rise need not be the last. Sweeps can afford to look on.
+    is_bumpy = model.use_sweeps and comm.allreduce(fidelity.data.size) < _FEW_VALUES
+    level = _descend(risk, reach=3 if is_bumpy else 1)
     below, here, above = risk(level - 1), risk(level), risk(level + 1)
     bend = below - 2 * here + above
     vertex = min(max((below - above) / (2 * bend), -0.5), 0.5) if bend > 0 else 0.0
-    return replace(solve(model, guess * _FACTOR ** (level + vertex), settings), sigma=sigma)
+    return replace(solve(model, float(guess * _FACTOR ** (level + vertex)), settings), sigma=sigma)
+
+
+def _descend(risk: Callable[[int], float], reach: int) -> int:
+    """From level 0 to one with no lower risk within `reach` of it."""
+    level = 0
+    for _ in range(_MOST_STEPS):
+        nearby = (level + sign * distance for distance in range(1, reach + 1) for sign in (1, -1))
+        lower = next((other for other in nearby if risk(other) < risk(level) - 1e-6 * abs(risk(level))), None)
+        if lower is None:
+            break
+        level = lower
+    return level
 
 
 def _random_signs(numbers: np.ndarray) -> np.ndarray:
