@@ -17,7 +17,9 @@ from skimage.restoration import denoise_tv_chambolle
 
 import fe_nonlocal as nl
 
-PICTURES = "camera coins moon page text brick grass gravel astronaut chelsea coffee".split()  # noqa: SIM905
+GREY = ["camera", "coins", "moon", "page", "text", "brick", "grass", "gravel"]
+COLOUR = ["astronaut", "chelsea", "coffee"]
+PICTURES = GREY + COLOUR
 ALLOWED_LOSS = 0.5  # dB
 
 
@@ -72,7 +74,8 @@ def main() -> int:
             gains.append(trial.gain)
             print(
                 f"| {name} | {sigma:g} | {trial.estimated_sigma:.4f} | {trial.alpha:.4f} | {trial.psnr:.2f} "
-                f"| {trial.best_weight:.4f} | {trial.best_psnr:.2f} | {trial.gain:+.2f} | {trial.seconds:.1f} |",
+                f"| {trial.best_weight:.4f} | {trial.best_psnr:.2f} | {trial.gain:+.2f} "
+                f"| {trial.seconds:.1f} |",
                 flush=True,
             )
     print(f"\nWorst gain {min(gains):+.2f} dB, mean {np.mean(gains):+.2f} dB.")

@@ -230,7 +230,8 @@ def main() -> None:
     lines = [f"| {'formula':54} | {'paper':>15} | {'assembled':>15} | {'error':>7} | allowed |"]
     lines += ["|" + "|".join("-" * width for width in (56, 17, 17, 9, 9)) + "|"]
     lines += [
-        f"| {row.name:54} | {row.paper:15.12f} | {row.assembled:15.12f} | {row.error:7.1e} | {row.tolerance:7.0e} |"
+        f"| {row.name:54} | {row.paper:15.12f} | {row.assembled:15.12f} "
+        f"| {row.error:7.1e} | {row.tolerance:7.0e} |"
         for row in rows
     ]
     if WORLD.rank == 0:

@@ -47,7 +47,7 @@ def solve_tuned(model: Model, sigma: float, numbers: np.ndarray, settings: Setti
             comm, change, fidelity.weigh(pattern)
         )
 
-    # On few values the estimate is bumpy, and a first rise need not be the last. Sweeps can afford to look on.
+    # On few values the estimate is bumpy, and may fall again after a rise. Sweeps can afford to look on.
     is_bumpy = model.use_sweeps and comm.allreduce(fidelity.data.size) < _FEW_VALUES
     level = _descend(risk, reach=3 if is_bumpy else 1)
     below, here, above = risk(level - 1), risk(level), risk(level + 1)
