@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from skimage import data, img_as_float
+from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
 from skimage.restoration import denoise_tv_chambolle
+from skimage.util import img_as_float
 
 import fe_nonlocal as nl
 
