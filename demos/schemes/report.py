@@ -38,16 +38,19 @@ def plot_directional_bias(rows: list[Measures], path: Path) -> None:
     )
     grid = figure.subplots(2, len(panels), subplot_kw={"projection": "polar"}, squeeze=False)
     for (above, below), panel in zip(grid.T, panels, strict=True):
-        for row in panel:
+        # Later curves are thinner, so that they do not hide equal ones.
+        for row, width in zip(panel, np.linspace(2.6, 1, len(panel)), strict=True):
             angles = np.concatenate([row.angles, row.angles + np.pi, [2 * np.pi]])
             for axes, energy in (above, row.sharp_edge), (below, row.soft_edge):
-                axes.plot(angles, np.resize(energy, len(angles)), label=label(row), linewidth=1.3)
+                axes.plot(angles, np.resize(energy, len(angles)), label=label(row), linewidth=width)
         for axes, title in (above, "sharp edge"), (below, "soft edge"):
             axes.plot(np.linspace(0, 2 * np.pi, 200), np.ones(200), "k--", linewidth=0.7)
             axes.set(ylim=(0.6, 1.5), yticks=[0.8, 1, 1.2, 1.4])
+            axes.set_thetagrids(range(0, 360, 45), ["0°", "45°", "", "135°", "", "", "", ""])
+            axes.set_rlabel_position(270)
             axes.set_title(title, fontsize=10)
             axes.tick_params(labelsize=7, pad=0)
-        below.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), fontsize=8, frameon=False)
+        below.legend(loc="upper center", bbox_to_anchor=(0.5, -0.02), fontsize=8, frameon=False)
     figure.savefig(path, dpi=90)
 
 
