@@ -17,6 +17,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 test: lint
 	$(BIN)/pytest -q
@@ -25,4 +26,4 @@ test: lint
 
 bench: install
 	$(BIN)/pip install -q -e ".[bench]"
-	$(BIN)/python benchmarks/run.py
+	for part in speed scale accuracy automatic_alpha; do $(BIN)/python benchmarks/$$part.py || exit 1; done

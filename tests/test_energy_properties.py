@@ -235,11 +235,19 @@ def test_flat_surface_is_a_plane_mesh(element, p):
     [(nl.Ball(0.02), 1), (nl.Ball(0.3), 1), (nl.Tent(0.5), 2), (nl.Power(0.2, 1.2), 1.5)],
     ids=repr,
 )
-def test_barely_bent_surface_agrees_with_the_plane(kernel, p):
-    points, cells, values = rough_case("triangle", "P0")
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_barely_bent_surface_agrees_with_the_plane(cell_type, kernel, p):
+    points, cells, values = rough_case(cell_type, "P0")
     bent = np.column_stack([points, 1e-6 * np.sin(5 * points[:, 0])])
-    expected = energy(points, cells, values, "triangle", "P0", kernel, p)
-    assert energy(bent, cells, values, "triangle", "P0", kernel, p) == pytest.approx(expected, rel=1e-4)
+    expected = energy(points, cells, values, cell_type, "P0", kernel, p)
+    assert energy(bent, cells, values, cell_type, "P0", kernel, p) == pytest.approx(expected, rel=1e-4)
+
+
+def test_surface_accuracy_on_request():
+    points, cells, values = rough_case("triangle", "P0")
+    V = space(make_mesh(np.column_stack([points, 1e-6 * np.sin(5 * points[:, 0])]), cells, "triangle"), "P0")
+    value = nl.NonlocalEnergy(V, nl.Ball(0.3), accuracy=1e-6)(function(V, values))
+    assert value == pytest.approx(energy(points, cells, values, "triangle", "P0", nl.Ball(0.3), 1), rel=1e-6)
 
 
 @pytest.mark.parametrize("angle", [0.5, math.pi / 2, 2.5])

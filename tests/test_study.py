@@ -101,7 +101,7 @@ def test_the_reference_and_the_prediction(options, reference, converges):
 
 
 def test_the_ball(tmp_path):
-    outcome = outcome_of(tmp_path, "--problem ball -n 4 6 --rtol 1e-2")
+    outcome = outcome_of(tmp_path, "--problem ball -n 4 6")
     assert outcome.dim == 3 and outcome.levels[1].l2_error < 0.7 * outcome.levels[0].l2_error
     assert outcome.levels[1].energy == pytest.approx(outcome.levels[1].reference_energy, rel=0.1)
     cells = pyvista.read(tmp_path / "minimizers" / "custom_n4.vtu").compute_cell_sizes()

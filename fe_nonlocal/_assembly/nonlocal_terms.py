@@ -25,11 +25,9 @@ _MOST_POINTS_TO_VISIT = 1 << 25
 
 
 def assemble(space: Space, kernel: Kernel, p: float, accuracy: float | None) -> Terms:
-    if space.is_curved and (
-        space.cell_type != "triangle" or space.element != "P0" or isinstance(kernel, Box)
-    ):
+    if space.is_curved and (space.dim == 1 or space.element != "P0" or isinstance(kernel, Box)):
         raise ValueError(
-            "a mesh that bends out of its own dimension needs P0 on triangles and a radial kernel"
+            "a mesh that bends out of its own dimension must be a surface, with P0 and a radial kernel"
         )
     with failing_together(space.comm):
         density = Density(kernel, space.dim, space.diameter, space.cell_size)

@@ -5,7 +5,7 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from scipy import signal
+import scipy  # loads scipy.signal, which is slow to import, on first use
 
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.stencil import slab
@@ -39,11 +39,13 @@ class Blur:
         padded = self.layout.gather(values).reshape(len(values), *self.padded)
         if not self.layout.owned:
             return np.zeros_like(values)
-        return signal.fftconvolve(padded, self.psf[None], mode="valid").reshape(values.shape)
+        return scipy.signal.fftconvolve(padded, self.psf[None], mode="valid").reshape(values.shape)
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(values), self.layout.size))
         if self.layout.owned:
-            spread = signal.fftconvolve(values.reshape(len(values), *self.inner), np.flip(self.psf)[None])
+            spread = scipy.signal.fftconvolve(
+                values.reshape(len(values), *self.inner), np.flip(self.psf)[None]
+            )
             padded = spread.reshape(padded.shape)
         return self.layout.add_up(padded)

@@ -1,4 +1,4 @@
-"""Pairs of triangles in space, at straight-line distance.
+"""Pairs of triangles in space, at straight-line distance. A quadrilateral counts as two triangles.
 
 The integral from a point over a triangle is exact; a Gauss rule covers the smaller triangle. Where the two
 touch, scaling about a shared vertex integrates the singularity out, and leaves parts that do not touch.
@@ -24,7 +24,9 @@ class SurfacePairs:
     """Called with pairs of cells, gives ∫_K ∫_L φ/r^p."""
 
     def __init__(self, patch: Patch, density: Density, p: float, accuracy: float) -> None:
-        self.corners, self.breaks = patch.points[patch.cells], density.breaks
+        triangles = [[0, 1, 2], [1, 3, 2]] if patch.cell_type == "quadrilateral" else [[0, 1, 2]]
+        self.corners, self.parts = patch.points[patch.cells[:, triangles].reshape(-1, 3)], len(triangles)
+        self.breaks = density.breaks
         gamma = density.phi.times_power(-p)
         once = gamma.times_power(3).from_origin().times_power(-4)
         twice = once.times_power(2).from_origin().times_power(-3)
@@ -33,7 +35,10 @@ class SurfacePairs:
         self.order = int(np.clip(math.ceil(0.4 * accuracy**-0.25), 4, MAX_ORDER))
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return _weights(self.corners, rows, columns, self.tables, self.breaks, self.order)
+        weights, rule = np.zeros(len(rows)), (self.tables, self.breaks, self.order)
+        for a, b in np.ndindex(self.parts, self.parts):
+            weights += _weights(self.corners, self.parts * rows + a, self.parts * columns + b, *rule)
+        return weights
 
 
 @inlined

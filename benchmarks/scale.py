@@ -1,0 +1,167 @@
+"""Growth with size and ranks. Each measurement runs in processes of its own, for a true peak of memory."""
+
+from common import (
+    WORLD,
+    best_seconds,
+    heading,
+    jittered_square,
+    noisy_camera,
+    noisy_disc,
+    peak_gigabytes,
+    report,
+    space,
+)
+
+# isort: split
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+import fe_nonlocal as nl
+
+
+def triangles(n: int, element: str = "P0", alpha: float = 0, rtol: float = 1e-6, repeats: int = 1) -> dict:
+    """δ = 2h and p = 1. With an α, it solves too."""
+    small = space(jittered_square(8), element)
+    nl.minimize(nl.NonlocalEnergy(small, nl.Ball(0.25)), noisy_disc(small), 0.01, 1e-2)
+    idle = peak_gigabytes()
+    V, kept = space(jittered_square(n), element), {}
+    figures = {"assembly": best_seconds(lambda: kept.update(R=nl.NonlocalEnergy(V, nl.Ball(2 / n))), repeats)}
+    layout = kept["R"]._terms.layout
+    figures |= {"halo": WORLD.allreduce(layout.size - layout.owned, MPI.MAX), "owned": layout.owned}
+    if alpha:
+        f = noisy_disc(V)
+        figures["solve"] = best_seconds(
+            lambda: kept.update(result=nl.minimize(kept["R"], f, alpha, rtol)), repeats
+        )
+        assert kept["result"].converged
+    return figures | {"memory": peak_gigabytes(), "idle": idle}
+
+
+def picture(tiles: int, repeats: int = 1) -> dict:
+    noisy = noisy_camera(tiles)
+    nl.denoise(noisy[:64, :64], 0.1, comm=WORLD)
+    return {
+        "solve": best_seconds(lambda: nl.denoise(noisy, 0.1, comm=WORLD), repeats),
+        "memory": peak_gigabytes(),
+    }
+
+
+def one_large_cell(n: int) -> dict:
+    """A fine square, and beside it one triangle a thousand times as wide."""
+    fine = jittered_square(n)
+    points = np.vstack([fine.geometry.x[:, :2], [[-1e-3, -500], [-1e-3, 500], [-1000, 0]]])
+    cells = np.vstack([fine.geometry.dofmaps[0], len(points) - np.array([1, 2, 3])]).astype(np.int64)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    graded = dolfinx.mesh.create_mesh(WORLD, cells=cells, x=points, e=element)
+    with_it, without = (
+        best_seconds(lambda mesh=mesh: nl.NonlocalEnergy(space(mesh, "P0"), nl.Ball(2 / n)), 2)
+        for mesh in (graded, fine)
+    )
+    return {"ratio": with_it / without}
+
+
+def run(*command: str, ranks: int = 1, **environment: str) -> str:
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+    arguments = [*launcher, sys.executable, *command]
+    return subprocess.run(
+        arguments, check=True, capture_output=True, text=True, env=os.environ | environment
+    ).stdout
+
+
+def measure(case: str, ranks: int = 1, **arguments: object) -> dict:
+    return json.loads(run(__file__, case, json.dumps(arguments), ranks=ranks))
+
+
+def sizes() -> None:
+    p1 = measure("triangles", n=64, element="P1", alpha=0.02, rtol=1e-5)
+    seconds, memory = p1["assembly"] + p1["solve"], p1["memory"]
+    work = "P1, p = 1, 64×64×2 triangles, δ = 2h, certified 1e-5"
+    report(work, f"{seconds:.1f} s, {memory:.2f} GB", "≤ 30 s, ≤ 2 GB", seconds <= 30 and memory <= 2)
+
+    small, large = measure("triangles", n=316), measure("triangles", n=1000)
+    slower, heavier = (
+        large["assembly"] / small["assembly"],
+        (large["memory"] - large["idle"]) / (small["memory"] - small["idle"]),
+    )
+    measured = f"{slower:.1f}× the time, {heavier:.1f}× the memory"
+    report("assembly, from 200,000 to 2,000,000 triangles", measured, "≤ 12×", max(slower, heavier) <= 12)
+    large = measure("triangles", n=1000, alpha=0.002)
+    measured = (
+        f"{large['assembly']:.0f} s to assemble, {large['solve']:.0f} s to solve, {large['memory']:.1f} GB"
+    )
+    report("2,000,000 triangles, α = 0.002", measured, "≤ 8 GB", large["memory"] <= 8)
+    large = measure("picture", tiles=8)
+    report(
+        "4096² picture, α = 0.1",
+        f"{large['solve']:.0f} s, {large['memory']:.1f} GB",
+        "≤ 3 GB",
+        large["memory"] <= 3,
+    )
+    ratio = measure("one_large_cell", n=200)["ratio"]
+    report(
+        "80,000 triangles and one huge one", f"{ratio:.2f}× the time without it", "not quadratic", ratio < 2
+    )
+
+
+def ranks() -> None:
+    one, two = (measure("triangles", count, n=400, alpha=0.005, repeats=2) for count in (1, 2))
+    pictures = [measure("picture", count, tiles=4, repeats=2)["solve"] for count in (1, 2)]
+    for work, (serial, parallel) in (
+        ("assembly, 320,000 triangles", (one["assembly"], two["assembly"])),
+        ("p = 1 solve, 320,000 triangles", (one["solve"], two["solve"])),
+        ("2048² picture", pictures),
+    ):
+        measured = f"{serial / parallel:.2f}× ({serial:.1f} s to {parallel:.1f} s)"
+        report(f"two ranks: {work}", measured, "≥ 1.7×", serial >= 1.7 * parallel)
+    runs = [measure("triangles", count, n=500) for count in (1, 2, 4, 8)]
+    memory = [figures["memory"] for figures in runs]
+    measured = f"{', '.join(f'{value:.2f}' for value in memory)} GB"
+    report(
+        "memory a rank, 500,000 triangles on 1, 2, 4, 8 ranks",
+        measured,
+        "falls",
+        memory == sorted(memory)[::-1],
+    )
+    report("… the largest halo", f"{', '.join(format(figures['halo'], ',') for figures in runs)} cells")
+
+
+def study() -> None:
+    demo = str(Path(__file__).parent.parent / "demos" / "gamma_convergence.py")
+
+    def seconds(count: int, **environment: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            run(demo, "--output", folder, ranks=count, **environment)
+            return time.perf_counter() - start
+
+    with tempfile.TemporaryDirectory() as cache:
+        compilation = seconds(1, NUMBA_CACHE_DIR=cache) - seconds(1, NUMBA_CACHE_DIR=cache)
+    report("compilation on the study's first run", f"{compilation:.0f} s", "≤ 60 s", compilation <= 60)
+    seconds(2)
+    for count, limit in ((2, 60), (8, 180)):
+        taken = seconds(count)
+        report(f"the default study on {count} ranks", f"{taken:.0f} s", f"≤ {limit} s", taken <= limit)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 3:
+        result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+        if WORLD.rank == 0:
+            print(json.dumps(result))
+    else:
+        heading("Scale")
+        for part in (sizes, ranks, study):
+            if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+                part()
