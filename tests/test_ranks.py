@@ -51,7 +51,7 @@ def test_results_agree(ranks):
     done = run_python(__file__, ranks=ranks)
     assert done.returncode == 0, done.stderr
     found = np.array(json.loads(done.stdout))
-    np.testing.assert_allclose(found[:-1, 0], expected[:-1, 0], rtol=1e-11)
+    np.testing.assert_allclose(found[:-1, 0], expected[:-1, 0], rtol=1e-10)
     np.testing.assert_allclose(found[:, 1], expected[:, 1], rtol=2e-8)
 
 

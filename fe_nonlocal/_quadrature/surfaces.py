@@ -32,7 +32,7 @@ class SurfacePairs:
         twice = once.times_power(2).from_origin().times_power(-3)
         fluxes = [function.times_power(1).to_infinity().table() for function in (gamma, once, twice)]
         self.tables = np.array([*fluxes, twice.table()])
-        self.order = int(np.clip(math.ceil(0.4 * accuracy**-0.25), 4, MAX_ORDER))
+        self.order = int(np.clip(math.ceil(0.045 * accuracy**-0.5), 4, MAX_ORDER))
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         weights, rule = np.zeros(len(rows)), (self.tables, self.breaks, self.order)
