@@ -8,6 +8,8 @@ from pathlib import Path
 
 type StrPath = str | os.PathLike[str]
 
+_unfinished: set[Path] = set()
+
 
 def check_writable(path: StrPath, *, inputs: Iterable[StrPath] = ()) -> None:
     """Raise now, before any long work, if `path` cannot be written or would replace one of `inputs`."""
@@ -22,7 +24,7 @@ def check_writable(path: StrPath, *, inputs: Iterable[StrPath] = ()) -> None:
         if any(os.path.exists(source) and path.samefile(source) for source in inputs):
             raise ValueError(f"cannot write {path}: it is an input, which is never changed; use another name")
     # Permission bits say nothing of read-only mounts, quotas or ACLs, so try it.
-    _create_temporary(path).unlink()
+    _remove(_create_temporary(path))
 
 
 @contextmanager
@@ -37,15 +39,28 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(path)
     finally:
-        temporary.unlink(missing_ok=True)
+        _remove(temporary)
+
+
+def remove_unfinished_files() -> None:
+    """For a signal handler that ends the process without unwinding it."""
+    for temporary in list(_unfinished):
+        _remove(temporary)
+
+
+def _remove(temporary: Path) -> None:
+    temporary.unlink(missing_ok=True)
+    _unfinished.discard(temporary)
 
 
 def _create_temporary(path: Path) -> Path:
     # Writers choose the format by extension, and the longest has two parts (.nii.gz).
     temporary = path.with_name(f".partial-{secrets.token_hex(6)}{''.join(path.suffixes[-2:])}")
+    _unfinished.add(temporary)
     try:
         # Unlike tempfile's private files, this one gets its permissions from the umask.
         temporary.touch(exist_ok=False)
     except OSError as error:
+        _unfinished.discard(temporary)
         raise type(error)(f"cannot write {path}: {error.strerror}") from error
     return temporary

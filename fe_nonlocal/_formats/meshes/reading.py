@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,6 +25,19 @@ _READERS = {
     ".pvd": vtk_files.read_xml,
     ".vtkhdf": vtk_files.read_hdf,
 }
+
+
+@dataclass(frozen=True)
+class FieldNames:
+    """A file's scalar fields, its labels of regions, and the fields that cannot be read."""
+
+    data: list[str]
+    tags: list[str]
+    unusable: list[str]
+    listing: str  # all of them, for a message
+
+
+type FieldChoice = Callable[[FieldNames], list[str]]
 
 
 def is_mesh_path(path: str | os.PathLike[str]) -> bool:
@@ -59,6 +73,17 @@ def read_functions(
         return _read(Path(path), _data_fields, comm)[1]
     wanted = [names] if isinstance(names, str) else list(names)
     return _read(Path(path), lambda contents: wanted, comm)[1]
+
+
+def read_chosen(path: Path, choose: FieldChoice, comm: MPI.Comm) -> dict[str, Function]:
+    """Read the fields that `choose` picks on rank 0. It may refuse with a MeshFileError. Collective."""
+
+    def choose_from(contents: FileContents) -> list[str]:
+        tags = [name for name, field in contents.fields.items() if field.is_tag]
+        data = [name for name in contents.fields if name not in tags]
+        return choose(FieldNames(data, tags, list(contents.unusable), _listing(contents)))
+
+    return _read(path, choose_from, comm)[1]
 
 
 def _read(

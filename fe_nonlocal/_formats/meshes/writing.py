@@ -41,6 +41,12 @@ def _check(path: Path, inputs: list[Path]) -> None:
         check_writable(path.with_suffix(".h5"), inputs=[*inputs, *heavy])
 
 
+def writable_name(name: str) -> str:
+    """`name`, with an underscore for each character that `write_functions` refuses."""
+    allowed = "".join(c if c.isprintable() and c not in _RESERVED_CHARACTERS else "_" for c in name)
+    return allowed if allowed.strip() else "_"
+
+
 def write_functions(path: str | os.PathLike[str], functions: Mapping[str, Function]) -> None:
     """Write P0 and P1 functions on one mesh to .vtu, .xdmf (with its .h5), .vtkhdf or .msh. Collective.
 
@@ -49,7 +55,7 @@ def write_functions(path: str | os.PathLike[str], functions: Mapping[str, Functi
     if not isinstance(functions, Mapping) or not functions:
         raise ValueError("give the functions to write by name, as in {'u': u}")
     for name in functions:
-        if not name.strip() or not name.isprintable() or set(name) & set(_RESERVED_CHARACTERS):
+        if name != writable_name(name):
             raise ValueError(f"a field's name must be printable and free of {_RESERVED_CHARACTERS}: {name!r}")
     path, plain = Path(path), gather(functions)
     with failing_together(next(iter(functions.values())).function_space.mesh.comm):
