@@ -1,0 +1,77 @@
+"""What the command prints. Results go to standard output; progress, notices and errors to standard error."""
+
+import contextlib
+import io
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import TextIO
+
+from mpi4py import MPI
+
+PROGRAM = "fe-nonlocal"
+_SECONDS_BETWEEN_REPORTS = 3.0
+
+
+def say(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        _print_line(text, sys.stdout)
+
+
+def notice(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        _print_line(f"{PROGRAM}: note: {text}", sys.stderr)
+
+
+def error(text: str) -> None:
+    """Unlike the others, this prints on any rank."""
+    _print_line(f"{PROGRAM}: error: {text}", sys.stderr)
+
+
+def _print_line(text: str, stream: TextIO | None) -> None:
+    if stream is None:  # the process was started with this stream closed
+        return
+    # A file's name may hold anything, and the terminal may know only ASCII.
+    line, encoding = " ".join(text.splitlines()), stream.encoding or "utf-8"
+    stream.write(line.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    stream.flush()
+
+
+@contextlib.contextmanager
+def warnings_as_notices() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: notice(str(message))
+        yield
+
+
+@contextlib.contextmanager
+def only_root_prints() -> Iterator[None]:
+    if MPI.COMM_WORLD.rank == 0:
+        yield
+        return
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        yield
+
+
+class Progress:
+    """A solver's monitor. It stays silent on short work."""
+
+    def __init__(self) -> None:
+        self._start = self._last_report = time.monotonic()
+        self._solves, self._last_iteration = 1, -1
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._start
+
+    def __call__(self, iteration: int, energy: float, error: float) -> None:
+        # Choosing alpha takes several solves, and each counts its iterations anew.
+        self._solves += iteration <= self._last_iteration
+        self._last_iteration = iteration
+        if MPI.COMM_WORLD.rank > 0 or time.monotonic() - self._last_report < _SECONDS_BETWEEN_REPORTS:
+            return
+        self._last_report = time.monotonic()
+        solve = f"solve {self._solves}, " if self._solves > 1 else ""
+        state = f"iteration {iteration}, energy {energy:.7g}, relative error {error:.1e}"
+        _print_line(f"{self.seconds:5.0f} s: {solve}{state}", sys.stderr)

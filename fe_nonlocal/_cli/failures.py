@@ -1,0 +1,85 @@
+"""Turning an exception on any ranks into one line, and into the same exit status on all."""
+
+import contextlib
+import math
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fe_nonlocal._cli import console
+from fe_nonlocal._plotting import RenderingUnavailable
+
+FAILED, WRONG_USAGE, NOT_CONVERGED, CLOSED_PIPE = 1, 2, 3, 128 + signal.SIGPIPE
+# Bad input fails on all ranks at once. A rank still alone after this long has left the others waiting.
+_PATIENCE_SECONDS = 5.0
+
+
+def run_together(work: Callable[[], int]) -> int:
+    """The exit status of `work`, which every rank runs."""
+    comm = MPI.COMM_WORLD.Dup()  # its messages cannot be mistaken for those of unfinished work
+    failure = None
+    try:
+        status = work()
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except Exception as error:
+        failure, status = error, CLOSED_PIPE if isinstance(error, BrokenPipeError) else FAILED
+
+    outcomes = _exchange(comm, status, failed=failure is not None)
+    if failure is not None and (outcomes is None or not outcomes[: comm.rank, 1].any()):
+        _report(failure)
+    if outcomes is None:
+        time.sleep(0.2)  # mpirun drops output that it has not yet forwarded
+        MPI.COMM_WORLD.Abort(status)
+        return status
+    comm.Free()
+    return int(outcomes[:, 0].max())
+
+
+def _exchange(comm: MPI.Comm, status: int, failed: bool) -> np.ndarray | None:
+    """A row (status, failed) for each rank, or None if this rank failed and the others do not come."""
+    mine, outcomes = np.array([status, failed], dtype=np.int64), np.empty((comm.size, 2), dtype=np.int64)
+    request = comm.Iallgather(mine, outcomes)
+    deadline = time.monotonic() + (_PATIENCE_SECONDS if failed else math.inf)
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return None
+        time.sleep(0.005)
+    return outcomes
+
+
+def _report(failure: Exception) -> None:
+    if isinstance(failure, BrokenPipeError):
+        _discard_output()
+        return
+    with contextlib.suppress(BrokenPipeError):
+        if sys.flags.dev_mode:
+            traceback.print_exception(failure)
+        console.error(_describe(failure))
+
+
+def _discard_output() -> None:
+    """Python flushes the streams as it exits, and would complain of the pipe again."""
+    with open(os.devnull, "w") as nowhere:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def _describe(failure: Exception) -> str:
+    if isinstance(failure, ValueError | OSError | ImportError | RenderingUnavailable):
+        return str(failure)
+    if isinstance(failure, MemoryError):
+        return "out of memory: use a smaller --horizon, less data or more machines"
+    place = traceback.extract_tb(failure.__traceback__)[-1]
+    return (
+        f"unexpected {type(failure).__name__} at {Path(place.filename).name}:{place.lineno}: {failure} "
+        "(set PYTHONDEVMODE=1 for a traceback)"
+    )

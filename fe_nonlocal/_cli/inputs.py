@@ -1,0 +1,38 @@
+"""Opening the files that the user names, with the reading options."""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx.fem import Function
+
+from fe_nonlocal._formats.arrays import ArrayFile, is_array_path, read_array
+from fe_nonlocal._formats.meshes import FieldChoice, is_mesh_path, read_chosen
+
+# A mesh result holds the field NAME, and the data it came from as NAME_data.
+DATA_SUFFIX = "_data"
+
+
+def holds_mesh(path: Path) -> bool:
+    if not is_mesh_path(path) and not is_array_path(path):
+        raise ValueError(
+            f"cannot read {path}: unknown extension {path.suffix!r}; arrays are .png, .jpg, .tif, .nii, "
+            ".nii.gz, .npy, .csv or .tsv, and meshes are .msh, .xdmf, .vtu, .pvtu, .pvd or .vtkhdf"
+        )
+    return is_mesh_path(path)
+
+
+def open_array(path: Path, args: argparse.Namespace) -> ArrayFile:
+    return read_array(
+        path, field=args.field, decimal=args.decimal, encoding=args.encoding, channel_axis=args.channel_axis
+    )
+
+
+def open_mesh(
+    path: Path, args: argparse.Namespace, choose: FieldChoice, comm: MPI.Comm
+) -> dict[str, Function]:
+    for option in ("decimal", "encoding", "channel_axis"):
+        if getattr(args, option) is not None:
+            raise ValueError(f"cannot read {path}: --{option.replace('_', '-')} does not apply to meshes")
+    return read_chosen(path, choose, comm)

@@ -1,0 +1,163 @@
+"""The subcommands and their options."""
+
+import argparse
+import importlib.metadata
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from fe_nonlocal._cli import console, plot, restore
+from fe_nonlocal._cli.failures import WRONG_USAGE
+from fe_nonlocal._kernels import KERNEL_NAMES
+from fe_nonlocal._study import arguments as study
+
+_ARRAY_FILES = ".png, .jpg, .tif, .nii, .nii.gz, .npy, .csv"
+_MESH_FILES = ".msh, .xdmf, .vtu, .vtkhdf"
+_UNITS = (
+    "Lengths are in pixels, in the units of a NIfTI file's voxel sizes, or in a mesh's coordinates. "
+    "Pictures of unsigned integers count as values from 0 to 1."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        console.error(f"{message} (see {self.prog} --help)")
+        self.exit(WRONG_USAGE)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Without abbreviations, a new option cannot break a script.
+    parser = _Parser(
+        prog=console.PROGRAM,
+        description="Nonlocal total variation for pictures, volumes, signals and mesh fields. "
+        "Every command also runs under mpirun.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"{console.PROGRAM} {_version()}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def add_command(name: str, summary: str, run: Callable[[argparse.Namespace], int]) -> _Parser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+        command.set_defaults(run=run)
+        return command
+
+    denoise = add_command("denoise", "remove noise and fill in missing data", restore.run)
+    _add_files(denoise, f"an array ({_ARRAY_FILES}) or a mesh with a field ({_MESH_FILES})")
+    denoise.set_defaults(psf=None)
+    _add_model(denoise)
+    _add_reading(denoise)
+
+    deblur = add_command("deblur", "undo a known blur of a picture, volume or signal", restore.run)
+    _add_files(deblur, f"an array ({_ARRAY_FILES})")
+    deblur.add_argument(
+        "--psf",
+        required=True,
+        type=_width_or_path,
+        metavar="FILE|WIDTH",
+        help="the point spread function: an array file, or a Gaussian's standard deviation",
+    )
+    _add_model(deblur)
+    _add_reading(deblur)
+
+    draw = add_command("plot", "draw files side by side, with one colour scale", plot.run)
+    draw.add_argument("files", nargs="+", type=Path, metavar="FILE", help="arrays or meshes with fields")
+    draw.add_argument("-o", "--output", type=Path, metavar="PNG", help="write this, and open no window")
+    draw.add_argument("--warp", action="store_true", help="show values on a flat domain as heights too")
+    _add_reading(draw)
+
+    study.add_arguments(
+        add_command("study", "measure the convergence to the local problem", study.run_from_arguments)
+    )
+    return parser
+
+
+def _add_files(parser: argparse.ArgumentParser, kinds: str) -> None:
+    parser.add_argument("input", type=Path, metavar="INPUT", help=kinds)
+    parser.add_argument("-o", "--output", type=Path, required=True, help="the result, in any such format")
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the data beside the result")
+    parser.add_argument(
+        "--mask",
+        help="where data are missing: zero (black) is missing and is filled in, anything else is known. "
+        "A file of INPUT's shape or mesh, the name of a field in INPUT's mesh, "
+        "or the word nan for the places where INPUT has no number",
+    )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("model", _UNITS)
+    strength = group.add_mutually_exclusive_group()
+    strength.add_argument(
+        "--alpha", type=_number(at_least=0), metavar="A", help="the strength (default: chosen from the noise)"
+    )
+    strength.add_argument(
+        "--sigma",
+        type=_number(at_least=0),
+        metavar="S",
+        help="the noise's standard deviation, from which alpha is chosen (default: estimated)",
+    )
+    group.add_argument(
+        "--horizon",
+        type=_number(above=0),
+        metavar="H",
+        help="the kernel's radius (default: one pixel, or one to two edges of the mesh)",
+    )
+    group.add_argument(
+        "-p",
+        type=_number(at_least=1),
+        default=1.0,
+        help="the power of differences (default: 1, total variation)",
+    )
+    group.add_argument(
+        "--kernel", type=str.lower, choices=KERNEL_NAMES, default="ball", help="(default: ball)"
+    )
+    group.add_argument("--exponent", type=_number(), metavar="E", help="of the power kernel (default: 0.5)")
+    group.add_argument(
+        "--rtol",
+        type=_number(above=0),
+        default=1e-6,
+        metavar="R",
+        help="stop at this gap, relative to the energy (default: 1e-6)",
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--field", metavar="NAME", help="a mesh's field, or a CSV column's name or number from 1"
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="CSV: the decimal mark, . or ,")
+    group.add_argument("--encoding", metavar="NAME", help="CSV: the text encoding, such as cp1252")
+    group.add_argument("--channel-axis", type=int, metavar="AXIS", help=".npy: the axis of colour channels")
+
+
+def _number(*, above: float = -math.inf, at_least: float = -math.inf) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise argparse.ArgumentTypeError(f"expected a number such as 1.5, not {text!r}")
+        if value <= above or value < at_least:
+            bound = f"above {above:g}" if value <= above else f"at least {at_least:g}"
+            raise argparse.ArgumentTypeError(f"must be {bound}, not {text}")
+        return value
+
+    return parse
+
+
+def _width_or_path(text: str) -> float | Path:
+    try:
+        float(text)
+    except ValueError:
+        return Path(text)
+    return _number(above=0)(text)
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("fe-nonlocal")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"

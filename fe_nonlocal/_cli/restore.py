@@ -1,0 +1,60 @@
+"""`denoise` and `deblur`: read and check everything, then solve, write, draw and report."""
+
+import argparse
+import math
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fe_nonlocal._cli import console
+from fe_nonlocal._cli.array_job import ArrayJob
+from fe_nonlocal._cli.failures import NOT_CONVERGED
+from fe_nonlocal._cli.inputs import holds_mesh
+from fe_nonlocal._cli.mesh_job import MeshJob
+from fe_nonlocal._kernels import named_kernel
+from fe_nonlocal._plotting import RenderingUnavailable, check_plot_output
+from fe_nonlocal._solvers.result import Result
+
+
+def run(args: argparse.Namespace) -> int:
+    comm, progress = MPI.COMM_WORLD, console.Progress()
+    sources = [Path(source) for source in (args.input, args.mask, args.psf) if isinstance(source, str | Path)]
+    if args.plot is not None:
+        if args.plot.resolve() == args.output.resolve():
+            raise ValueError(f"-o and --plot both name {args.plot}; give the picture another name")
+        check_plot_output(args.plot, inputs=sources, comm=comm)
+    job = MeshJob(args, sources, comm) if holds_mesh(args.input) else ArrayJob(args, sources, comm)
+    horizon = job.default_horizon() if args.horizon is None else args.horizon
+    kernel = named_kernel(args.kernel, horizon, args.exponent)
+
+    console.say(f"{args.input}: {job.description}; {args.kernel} kernel, horizon {horizon:g}, p = {args.p:g}")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the solve did not converge")  # said below, once the result is safe
+        result = job.solve(kernel, progress)
+    job.write(result)
+    seconds = progress.seconds
+
+    if args.plot is not None:
+        try:
+            job.draw(result)
+        except (RenderingUnavailable, OSError) as error:
+            console.notice(f"{args.plot} was not drawn: {error}")
+    _report(args, result, seconds)
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def _report(args: argparse.Namespace, result: Result, seconds: float) -> None:
+    if result.sigma is not None:
+        origin = "estimated" if args.sigma is None else "given"
+        console.say(f"chose alpha {result.alpha:.4g} for the {origin} noise sigma {result.sigma:.4g}")
+        if result.sigma == 0 and args.sigma is None:
+            console.notice("found no noise, so nothing was smoothed; give --alpha or --sigma")
+    has_gap = math.isfinite(result.gap)
+    error = f"gap {result.gap:.2g}" if has_gap else f"relative {result.criterion} {result.residual:.2g}"
+    console.say(f"wrote {args.output}: energy {result.energy:.9g}, {error}, {seconds:.1f} s")
+    if not result.converged and MPI.COMM_WORLD.rank == 0:
+        console.error(
+            f"not converged: after {result.iterations} iterations the relative {result.criterion} "
+            f"is {result.residual:.2g}, above --rtol {args.rtol:g}; {args.output} holds the best iterate"
+        )
