@@ -4,10 +4,10 @@ import sys
 from types import SimpleNamespace
 
 import dolfinx
-import imageio.v3 as imageio
 import matplotlib
 import numpy as np
 import pytest
+from PIL import Image
 
 from fe_nonlocal._formats.meshes.distribution import gather
 from fe_nonlocal._plotting import RenderingUnavailable, opengl, plot, plot_rows
@@ -32,7 +32,7 @@ def viridis(share):
 
 def patch(path, colour):
     """The rows and columns of the pixels that have this colour, which must be many."""
-    pixels = imageio.imread(path)[..., :3] / 255
+    pixels = np.asarray(Image.open(path))[..., :3] / 255
     rows, columns = np.nonzero(np.abs(pixels - colour).max(axis=2) < 0.02)
     assert len(rows) > 5000
     return SimpleNamespace(row=np.median(rows), column=np.median(columns), area=len(rows))
@@ -79,7 +79,7 @@ def test_warped_and_curved_surfaces_draw(tmp_path, rendering):
     fields = [on_square(lambda x: x[0]), on_square(lambda x: x[0], "P1"), np.eye(3)]
     for field in (*fields, function(space(roof, "P0"), [0, np.nan])):
         plot(field, tmp_path / "a.png", warp=True)
-        pixels = imageio.imread(tmp_path / "a.png")[..., :3]
+        pixels = np.asarray(Image.open(tmp_path / "a.png"))[..., :3]
         assert (pixels.min(axis=2) < 200).mean() > 0.1
 
 

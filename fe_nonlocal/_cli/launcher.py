@@ -4,13 +4,14 @@ Code inside the package runs only after DOLFINx has loaded: too late to report i
 keep an early Ctrl-C from printing a traceback.
 """
 
+import os
 import signal
 import sys
 
 
 def launch() -> int:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.signal(signal.SIGINT, lambda number, _: os._exit(128 + number))
     try:
         from fe_nonlocal._cli import main
     except ImportError as error:
