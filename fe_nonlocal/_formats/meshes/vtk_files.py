@@ -16,6 +16,7 @@ from fe_nonlocal._formats.meshes.arrays import (
     Shape,
     check_size,
 )
+from fe_nonlocal._formats.meshes.hdf5 import load_h5py
 from fe_nonlocal._formats.meshes.vtk_support import captured_vtk_messages, to_pyvista
 
 _POLYLINE, _POLYGON, _PIXEL, _VOXEL = 4, 7, 8, 11
@@ -44,7 +45,7 @@ def read_xml(path: Path) -> FileContents:
 
 
 def read_hdf(path: Path) -> FileContents:
-    import h5py
+    h5py = load_h5py()
     from vtkmodules.vtkIOHDF import vtkHDFReader
 
     reader = vtkHDFReader()
@@ -197,7 +198,7 @@ def write_vtu(path: Path, mesh: PlainMesh) -> None:
 
 
 def write_hdf(path: Path, mesh: PlainMesh) -> None:
-    import h5py
+    h5py = load_h5py()
 
     with h5py.File(path, "w") as file:
         root = file.create_group("VTKHDF")

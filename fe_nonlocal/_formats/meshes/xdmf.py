@@ -17,6 +17,7 @@ from fe_nonlocal._formats.meshes.arrays import (
     check_size,
     in_three_dimensions,
 )
+from fe_nonlocal._formats.meshes.hdf5 import load_h5py
 
 _NAMES = {
     Shape.interval: "Polyline",
@@ -96,7 +97,7 @@ def _array(parent: Element | None, path: Path) -> np.ndarray:
     if item.get("Format", "XML") == "XML":
         return np.fromstring(item.text or "", sep=" ").reshape(dimensions)
 
-    import h5py
+    h5py = load_h5py()
 
     heavy, dataset = _location(item, path)
     if not heavy.is_file():
@@ -126,7 +127,7 @@ def data_files(path: Path) -> set[Path]:
 
 def write(path: Path, mesh: PlainMesh) -> None:
     """Write one grid with no includes and with explicit number types: VTK's reader needs both."""
-    import h5py
+    h5py = load_h5py()
 
     heavy = path.with_suffix(".h5")
     root = Element("Xdmf", Version="3.0")
