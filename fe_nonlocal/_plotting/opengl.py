@@ -47,7 +47,7 @@ def require_opengl() -> None:
     if _window_class() is None:
         raise RenderingUnavailable(
             "pyvista cannot draw, because there is no OpenGL: install OSMesa or EGL "
-            "(Debian, Ubuntu: apt install libosmesa6; conda: conda install -c conda-forge mesalib)"
+            "(Debian, Ubuntu: apt install libosmesa6 libx11-6; conda: conda install -c conda-forge mesalib)"
         )
 
 
