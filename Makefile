@@ -23,6 +23,7 @@ test: lint
 	$(BIN)/pytest -q
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
 	$(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
+	sh scripts/check_wheel.sh
 
 bench: install
 	$(BIN)/pip install -q -e ".[bench]"

@@ -1,4 +1,7 @@
-"""Growth with size and ranks. Each measurement runs in processes of its own, for a true peak of memory."""
+"""Growth with size and ranks. Each measurement runs in processes of its own, for a true peak of memory.
+
+Name `sizes`, `ranks` or `study` to run only those parts.
+"""
 
 from common import (
     WORLD,
@@ -81,7 +84,7 @@ def run(*command: str, ranks: int = 1, **environment: str) -> str:
 
 
 def measure(case: str, ranks: int = 1, **arguments: object) -> dict:
-    return json.loads(run(__file__, case, json.dumps(arguments), ranks=ranks))
+    return json.loads(run(__file__, "--measure", case, json.dumps(arguments), ranks=ranks))
 
 
 def sizes() -> None:
@@ -156,8 +159,8 @@ def study() -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if sys.argv[1:2] == ["--measure"]:
+        result = globals()[sys.argv[2]](**json.loads(sys.argv[3]))
         if WORLD.rank == 0:
             print(json.dumps(result))
     else:

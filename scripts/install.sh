@@ -23,7 +23,7 @@ echo "Installing FEniCSx and fe_nonlocal into .venv"
 .venv/bin/pip install -q -e ".[fenicsx,test]"
 
 # Pictures without a display need OSMesa, and Gmsh's wheel needs GLU and a few X libraries.
-packages="libosmesa6 libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1"
+packages="libosmesa6 libx11-6 libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1"
 if command -v dpkg >/dev/null && ! dpkg -s $packages >/dev/null 2>&1; then
     if [ "$(id -u)" != 0 ] || ! { apt-get update -qq && apt-get install -y -qq $packages >/dev/null; }; then
         echo "For pictures without a display, and for Gmsh: sudo apt-get install $packages" >&2

@@ -17,6 +17,9 @@ from fe_nonlocal._quadrature.powers import conjugate, half_power
 from fe_nonlocal._quadrature.radial import RadialFunction, RadialGrid, lookup
 
 
+_STRETCHES = 4
+
+
 @vectorized
 def graph_sweep(
     pairs: tuple,
@@ -30,7 +33,12 @@ def graph_sweep(
     """p = 1. `mobility` is the inverse mass."""
     first, second, weights = pairs
     momentum, damping = pace
-    for k in range(len(weights)):
+    # Consecutive pairs share a cell, and each would wait for the last; so several stretches take turns.
+    stretch = np.uint64(len(weights) // _STRETCHES + 1)
+    for turn in range(np.uint64(_STRETCHES) * stretch):
+        k = turn % np.uint64(_STRETCHES) * stretch + turn // np.uint64(_STRETCHES)
+        if k >= np.uint64(len(weights)):
+            continue
         i, j = np.uint32(first[k]), np.uint32(second[k])
         stiffness, bound = damping * (mobility[i] + mobility[j]), scale * weights[k]
         start = y[k] + momentum * velocity[k]

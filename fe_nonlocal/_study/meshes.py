@@ -49,15 +49,6 @@ def as_simplices(mesh: PlainMesh) -> PlainMesh:
     return PlainMesh(mesh.points, _SIMPLICES[dim - 1], cells, {})
 
 
-def oriented_cells(mesh: PlainMesh) -> np.ndarray:
-    """The cells, with tetrahedra right-handed: VTK takes the sides of a surface from that."""
-    if mesh.shape != Shape.tetrahedron:
-        return mesh.cells
-    corners = mesh.points[mesh.cells]
-    mirrored = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
-    return np.where(mirrored[:, None], mesh.cells[:, [0, 1, 3, 2]], mesh.cells)
-
-
 def round_mesh(dim: int, h: float) -> PlainMesh:
     """An irregular disc or ball about the origin, with facets along the inner circle or sphere."""
     if dim == 2:

@@ -12,7 +12,7 @@ from dolfinx.fem import Function
 
 from fe_nonlocal._formats.meshes.arrays import Field, PlainMesh
 from fe_nonlocal._formats.meshes.distribution import distribute, gather
-from fe_nonlocal._study.meshes import as_simplices, coordinates, oriented_cells
+from fe_nonlocal._study.meshes import as_simplices, coordinates
 
 # From points, with their coordinates on the last axis, to values.
 type Formula = Callable[[np.ndarray], np.ndarray]
@@ -84,4 +84,4 @@ def as_functions(functions: dict[str, Piecewise] | None, comm: MPI.Comm) -> dict
         return distribute(None, comm)[1]
     mesh = next(iter(functions.values())).mesh
     fields = {name: Field(u.values, u.element == "P0") for name, u in functions.items()}
-    return distribute(PlainMesh(mesh.points, mesh.shape, oriented_cells(mesh), fields), comm)[1]
+    return distribute(PlainMesh(mesh.points, mesh.shape, mesh.cells, fields), comm)[1]

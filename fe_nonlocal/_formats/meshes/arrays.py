@@ -92,3 +92,9 @@ def check_size(count: int, what: str) -> None:
 
 def in_three_dimensions(points: np.ndarray) -> np.ndarray:
     return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+
+
+def right_handed(points: np.ndarray, tetrahedra: np.ndarray) -> np.ndarray:
+    """VTK takes volumes and the sides of surfaces from the order of the corners, which DOLFINx ignores."""
+    mirrored = np.linalg.det(points[tetrahedra[:, 1:]] - points[tetrahedra[:, :1]]) < 0
+    return np.where(mirrored[:, None], tetrahedra[:, [0, 1, 3, 2]], tetrahedra)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
-from fe_nonlocal._formats.meshes.arrays import Field, PlainMesh, Shape
+from fe_nonlocal._formats.meshes.arrays import Field, PlainMesh, Shape, right_handed
 
 
 def distribute(plain: PlainMesh | None, comm: MPI.Comm) -> tuple[Mesh, dict[str, Function]]:
@@ -84,7 +84,10 @@ def gather(functions: Mapping[str, Function]) -> PlainMesh | None:
         fields[name] = Field(values[dofs if on_cells[name] else dofs[first]], on_cells[name])
     if mesh.comm.rank > 0:
         return None
-    return PlainMesh(corners.reshape(-1, 3)[first].astype(float), shape, cells.reshape(nodes.shape), fields)
+    points, cells = corners.reshape(-1, 3)[first].astype(float), cells.reshape(nodes.shape)
+    return PlainMesh(
+        points, shape, right_handed(points, cells) if shape == Shape.tetrahedron else cells, fields
+    )
 
 
 def _has_original_cells(mesh: Mesh) -> bool:

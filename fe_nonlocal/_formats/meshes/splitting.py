@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_nonlocal._formats.meshes.arrays import Shape
+from fe_nonlocal._formats.meshes.arrays import Shape, right_handed
 
 _FACES: dict[Shape, list[tuple[int, ...]]] = {
     Shape.pyramid: [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
@@ -54,10 +54,7 @@ def _tetrahedra(points: np.ndarray, shape: Shape, cells: np.ndarray) -> tuple[np
             bases, rows = _halves(bases, bases.argmin(axis=1) % 2), np.repeat(rows, 2)
         pieces.append(np.column_stack([apex[rows], bases]))
         origins.append(rows)
-    tetrahedra = np.vstack(pieces)
-    inverted = np.linalg.det(points[tetrahedra[:, 1:]] - points[tetrahedra[:, :1]]) < 0
-    tetrahedra[inverted] = tetrahedra[inverted][:, [0, 1, 3, 2]]
-    return tetrahedra, np.concatenate(origins)
+    return right_handed(points, np.vstack(pieces)), np.concatenate(origins)
 
 
 def are_flat_and_convex(corners: np.ndarray) -> bool:
