@@ -20,7 +20,7 @@ lint: install
 	$(BIN)/lint-imports --no-cache
 
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --durations=25
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
 	$(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
 	sh scripts/check_wheel.sh

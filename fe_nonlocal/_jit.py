@@ -36,7 +36,9 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def vectorized(function: Callable[..., Any]) -> Any:
     """For loops whose sums may be reordered, so that they can use SIMD."""
-    return compiled(function, _nrt=False, fastmath={"contract", "reassoc", "nsz", "nnan", "arcp"})
+    return compiled(
+        function, _nrt=False, forceinline=True, fastmath={"contract", "reassoc", "nsz", "nnan", "arcp"}
+    )
 
 
 @functools.cache

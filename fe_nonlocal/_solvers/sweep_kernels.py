@@ -31,21 +31,26 @@ def graph_sweep(
     pace: tuple,
 ) -> None:
     """p = 1. `mobility` is the inverse mass."""
-    first, second, weights = pairs
-    momentum, damping = pace
     # Consecutive pairs share a cell, and each would wait for the last; so several stretches take turns.
-    stretch = np.uint64(len(weights) // _STRETCHES + 1)
-    for turn in range(np.uint64(_STRETCHES) * stretch):
-        k = turn % np.uint64(_STRETCHES) * stretch + turn // np.uint64(_STRETCHES)
-        if k >= np.uint64(len(weights)):
-            continue
-        i, j = np.uint32(first[k]), np.uint32(second[k])
-        stiffness, bound = damping * (mobility[i] + mobility[j]), scale * weights[k]
-        start = y[k] + momentum * velocity[k]
-        new = min(max(start + (u[i] - u[j]) * (1 / stiffness), -bound), bound)
-        u[i] -= (new - start) * mobility[i]
-        u[j] += (new - start) * mobility[j]
-        velocity[k], y[k] = new - y[k], new
+    stretch, dual = len(y) // _STRETCHES, (y, velocity)
+    for k in range(stretch):
+        for turn in range(_STRETCHES):
+            _visit(pairs, np.uint64(k + turn * stretch), scale, u, mobility, dual, pace)
+    for k in range(_STRETCHES * stretch, len(y)):
+        _visit(pairs, np.uint64(k), scale, u, mobility, dual, pace)
+
+
+@vectorized
+def _visit(
+    pairs: tuple, k: np.uint64, scale: float, u: np.ndarray, mobility: np.ndarray, dual: tuple, pace: tuple
+) -> None:
+    (y, velocity), (momentum, damping) = dual, pace
+    i, j, bound, old = np.uint32(pairs[0][k]), np.uint32(pairs[1][k]), scale * pairs[2][k], y[k]
+    here, there, start = mobility[i], mobility[j], old + momentum * velocity[k]
+    a, b = u[i], u[j]
+    new = min(max(start + (a - b) / (damping * (here + there)), -bound), bound)
+    u[i], u[j] = a - (new - start) * here, b + (new - start) * there
+    velocity[k], y[k] = new - old, new
 
 
 @vectorized
