@@ -78,8 +78,8 @@ def test_unsupported_geometry():
         nl.NonlocalEnergy(box_space("hexahedron", "P0", 3, jitter=0.1), nl.Ball(0.3))
     points, cells = box_mesh_arrays("triangle", 3)
     bent = make_mesh(np.column_stack([points, points[:, 0] ** 2]), cells, "triangle")
-    with pytest.raises(ValueError, match="surface, with P0"):
-        nl.NonlocalEnergy(space(bent, "P1"), nl.Ball(0.3))
+    with pytest.raises(ValueError, match="surface, with a radial kernel"):
+        nl.NonlocalEnergy(space(bent, "P0"), nl.Box(0.3))
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])

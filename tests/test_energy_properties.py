@@ -243,6 +243,16 @@ def test_barely_bent_surface_agrees_with_the_plane(cell_type, kernel, p):
     assert energy(bent, cells, values, cell_type, "P0", kernel, p) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("p", [1, 2])
+def test_p1_on_a_barely_bent_surface_agrees_with_the_plane(p):
+    points, cells, values = rough_case("triangle", "P1")
+    V = space(make_mesh(points, cells, "triangle"), "P1")
+    expected = nl.NonlocalEnergy(V, nl.Ball(0.3), p, accuracy=1e-5)(function(V, values))
+    bent = np.column_stack([points, 1e-6 * np.sin(5 * points[:, 0])])
+    assert energy(bent, cells, values, "triangle", "P1", nl.Ball(0.3), p) == pytest.approx(expected, rel=2e-3)
+
+
 def test_surface_accuracy_on_request():
     points, cells, values = rough_case("triangle", "P0")
     V = space(make_mesh(np.column_stack([points, 1e-6 * np.sin(5 * points[:, 0])]), cells, "triangle"), "P0")
@@ -284,3 +294,17 @@ def test_hemisphere_has_about_the_length_of_the_equator():
         points, cells, 1.0 * (points[cells, 2].mean(axis=1) > 0), "triangle", "P0", nl.Ball(0.2), 1
     )
     assert value / (2 / np.pi) == pytest.approx(2 * np.pi, rel=1e-2)
+
+
+def test_coordinates_on_a_closed_surface_add_up_to_the_kernels_mass():
+    """The squared quotients of x, y and z sum to 1, so their energies sum to ∫∫ φ. On a sphere, a ball of
+    radius δ cuts out the area πδ², as in the plane."""
+    k = np.arange(400) + 0.5
+    height, angle = 1 - k / 200, math.pi * (1 + math.sqrt(5)) * k
+    points = np.column_stack(
+        [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
+    )
+    hull = ConvexHull(points)
+    V = space(make_mesh(points, hull.simplices, "triangle"), "P1")
+    R = nl.NonlocalEnergy(V, nl.Ball(0.8), 2)
+    assert sum(R(function(V, column)) for column in points.T) == pytest.approx(hull.area, rel=2e-3)

@@ -17,6 +17,7 @@ from fe_nonlocal._quadrature.pair_sum import Pairs, PairSum
 from fe_nonlocal._quadrature.patch import Patch
 from fe_nonlocal._quadrature.quotients import Quotients
 from fe_nonlocal._quadrature.shifts import Shifts
+from fe_nonlocal._quadrature.surface_quotients import SurfaceQuotients
 from fe_nonlocal._quadrature.tetrahedra_p0 import line_pairs
 from fe_nonlocal._quadrature.weights import pair_rule, require_finite_p0_energy
 
@@ -25,10 +26,8 @@ _MOST_POINTS_TO_VISIT = 1 << 25
 
 
 def assemble(space: Space, kernel: Kernel, p: float, accuracy: float | None) -> Terms:
-    if space.is_curved and (space.dim == 1 or space.element != "P0" or isinstance(kernel, Box)):
-        raise ValueError(
-            "a mesh that bends out of its own dimension must be a surface, with P0 and a radial kernel"
-        )
+    if space.is_curved and (space.dim == 1 or isinstance(kernel, Box)):
+        raise ValueError("a mesh that bends out of its own dimension must be a surface, with a radial kernel")
     with failing_together(space.comm):
         density = Density(kernel, space.dim, space.diameter, space.cell_size)
     if space.element == "P1":
@@ -80,21 +79,21 @@ def _emptied(parts: list[np.ndarray]) -> np.ndarray:
 def _assemble_p1(space: Space, density: Density, p: float, accuracy: float | None) -> Terms:
     patch, layout = build_patch(space, density.reach, (8 if space.dim == 1 else 1) * _BYTES_PER_PAIR)
     cells, centre = space.cell_count, space.centroid()
-    if p == 2 and space.dim < 3:
+    if p == 2 and space.dim < 3 and not space.is_curved:
         return _exact_quadratic(patch, layout, density)
     if space.dim == 1:
         return SampledTerms(
             layout, p, IntervalQuotients(patch, density, interval_resolution(cells, p, accuracy))
         )
-    samples = samples_per_cell(space.cell_type, cells, p, accuracy)
-    quotients = Quotients(patch, density, samples, centre)
+    samples = samples_per_cell("surface" if space.is_curved else space.cell_type, cells, p, accuracy)
+    quotients = (SurfaceQuotients if space.is_curved else Quotients)(patch, density, samples, centre)
     if p == 2:
         total = PairSum(layout.size)
         for rows in quotients():
             form = rows.gram(rows.weights[:, None, None]).tocoo()
             total.add_quadratic_form(form.row, form.col, form.data)
         return Graph(layout, p, *total.total())
-    if space.dim == 2 and samples > 4096 and samples * cells > _MOST_POINTS_TO_VISIT:
+    if patch.points.shape[1] == 2 and samples > 4096 and samples * cells > _MOST_POINTS_TO_VISIT:
         shifts = Shifts(patch, density, p, samples_per_cell("shifts", cells, p, accuracy), centre)
         return SampledTerms(layout, p, quotients, shifts)
     return SampledTerms(layout, p, quotients)

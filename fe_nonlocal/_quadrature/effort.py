@@ -11,6 +11,7 @@ _ERRORS = {
     "lines": (2.5e-2, 0.7, 1.0),
     "triangle": (1.3e-2, 0.85, 1.1),
     "tetrahedron": (2.1e-2, 0.72, 0.75),
+    "surface": (3e-2, 0.65, 1.0),
     "shifts": (1e-4, 1.4, 1.0),
 }
 # Errors average out over the cells, but data may vary on only a part of a large mesh.

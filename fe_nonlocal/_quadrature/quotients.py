@@ -41,7 +41,7 @@ class Quotients:
 
 
 @inner
-def _draw(rule: tuple, cell: int, sample: int, dim: int) -> tuple[tracing.Vector, tracing.Vector, float]:
+def draw(rule: tuple, cell: int, sample: int, dim: int) -> tuple[tracing.Vector, tracing.Vector, float]:
     """A direction, the barycentric coordinates of x but the first, and a fraction of the ray's mass."""
     angle = 2 * math.pi * periodic(rule, cell, sample, 0)
     height = 2 * folded(rule, cell, sample, 4) - 1 if dim == 3 else 0.0
@@ -99,7 +99,7 @@ def _rows(mesh: tuple, batch: tuple, rule: tuple, samples: tuple, kernel: tuple)
         )
         frame = tracing.orthonormal(sides[0], sides[1], sides[2], dim)
         for s in range(per_cell):
-            heading, position, part = _draw(rule, cell, samples[0] + s, dim)
+            heading, position, part = draw(rule, cell, samples[0] + s, dim)
             direction = tracing.combine(frame, *heading)
             x = tracing.moved(corners, cell, 0, tracing.combine(sides, *position))
             end = (

@@ -29,15 +29,18 @@ class Rows:
         return cls(np.column_stack([first, second]), np.arange(count + 1), np.ones((count, 1, 1)), weights)
 
     @classmethod
-    def joined(cls, parts: Iterable["Rows"], width: int, most: int) -> "Rows":
-        """Concatenate scalar parts with `most` rows in all, holding only one of them at a time."""
+    def joined(cls, parts: Iterable["Rows"], width: int, expected: int) -> "Rows":
+        """Concatenate scalar parts with about `expected` rows in all, holding only one of them at a time."""
         dofs, starts = [np.zeros((0, width), np.int32)], [np.zeros(1, np.int64)]
-        coefficients, weights = np.empty((most, 1, width - 1)), np.empty(most)
+        coefficients, weights = np.empty((expected, 1, width - 1)), np.empty(expected)
         count = 0
         for part in parts:
             dofs.append(part.dofs)
             starts.append(count + part.starts[1:])
             filled = slice(count, count := count + len(part.weights))
+            if count > len(weights):
+                coefficients.resize((count * 5 // 4, 1, width - 1), refcheck=False)
+                weights.resize(count * 5 // 4, refcheck=False)
             coefficients[filled], weights[filled] = part.coefficients, part.weights
         return cls(np.concatenate(dofs), np.concatenate(starts), coefficients[:count], weights[:count])
 

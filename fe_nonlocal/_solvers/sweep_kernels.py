@@ -16,7 +16,6 @@ from fe_nonlocal._jit import compiled, inlined, vectorized
 from fe_nonlocal._quadrature.powers import conjugate, half_power
 from fe_nonlocal._quadrature.radial import RadialFunction, RadialGrid, lookup
 
-
 _STRETCHES = 4
 
 

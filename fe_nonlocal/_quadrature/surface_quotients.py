@@ -1,0 +1,108 @@
+"""P1 on a curved triangle surface: a positive rule whose points are difference quotients.
+
+A lattice rule picks x, a distance r and an angle. The sphere of radius r meets the plane of each nearby cell
+in a circle, where the area element is r dr dθ as in a flat mesh. The point of that circle at the angle gives
+a row if it lies in the cell.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fe_nonlocal._jit import compiled
+from fe_nonlocal._quadrature.density import Density, interpolate
+from fe_nonlocal._quadrature.lattice import cell_shifts, lattice, next_prime
+from fe_nonlocal._quadrature.patch import Patch, cell_volumes
+from fe_nonlocal._quadrature.quotients import draw
+from fe_nonlocal._quadrature.rows import Rows
+from fe_nonlocal._quadrature.tracing import canonical_cells
+
+
+class SurfaceQuotients:
+    """Called, yields rows on the patch's vertices, in parts. There are about `count` in all."""
+
+    width = 6
+
+    def __init__(self, patch: Patch, density: Density, samples: int, centre: np.ndarray) -> None:
+        self.patch, self.density, self.centre = patch, density, centre
+        self.per_cell = next_prime(samples)
+        self.count = patch.owned * self.per_cell
+
+    def __call__(self) -> Iterator[Rows]:
+        cells, at_once = self._by_cell(), max((1 << 18) // self.per_cell, 1)
+        for _ in range(0, self.patch.owned, at_once):
+            yield Rows.joined(itertools.islice(cells, at_once), self.width, at_once * self.per_cell)
+
+    def _by_cell(self) -> Iterator[Rows]:
+        patch, cells = self.patch, canonical_cells(self.patch)
+        corners = patch.points[cells]
+        sides = corners[:, 1:] - corners[:, :1]
+        first = sides[:, 0] / np.linalg.norm(sides[:, 0], axis=1, keepdims=True)
+        normals = np.cross(sides[:, 0], sides[:, 1])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        frames = np.stack([first, np.cross(normals, first), normals], axis=1)
+        gradients = np.ascontiguousarray(np.linalg.pinv(sides).transpose(0, 2, 1))
+        rule = *lattice(4, self.per_cell), cell_shifts(corners, self.centre)
+        radii, masses = self.density.mass_curve()
+        weights = cell_volumes("triangle", corners) * 2 * math.pi * masses[-1] / self.per_cell
+        for cell in range(patch.owned):
+            _, near = patch.tree.near(patch.tree.boxes[cell : cell + 1], self.density.reach)
+            samples = _samples(rule, cell, radii, masses)
+            planes = _planes(cell, near, corners, frames, gradients)
+            starts, coefficients = _rows(samples, planes, int(np.flatnonzero(near == cell)[0]))
+            met = np.diff(starts) > 0
+            dofs = np.hstack([np.tile(cells[cell], (met.sum(), 1)), cells[near[met]]])
+            yield Rows(
+                dofs, np.r_[0, starts[1:][met]], coefficients, np.full(len(coefficients), weights[cell])
+            )
+
+
+def _planes(
+    cell: int, near: np.ndarray, corners: np.ndarray, frames: np.ndarray, gradients: np.ndarray
+) -> np.ndarray:
+    """For each near cell, its two barycentric coordinates and the height over it, as linear forms.
+
+    Their arguments are 1, the two barycentric coordinates of x, and the cosine and sine of the angle. The
+    angle is carried over by the smallest rotation between the planes, so it varies little across an edge.
+    """
+    own, normals = frames[cell, 2], frames[near, 2]
+    normals = normals * np.where(normals @ own < 0, -1.0, 1.0)[:, None]
+    tilt = (normals @ frames[cell, :2].T / (1 + normals @ own)[:, None])[:, :, None]
+    axes = frames[cell, :2] - tilt * (own + normals)[:, None]
+    offsets = (corners[cell, 0] - corners[near, 0])[:, None]
+    sides = np.broadcast_to(corners[cell, 1:] - corners[cell, 0], axes.shape)
+    forms = np.concatenate([gradients[near], normals[:, None]], axis=1)
+    return forms @ np.concatenate([offsets, sides, axes], axis=1).transpose(0, 2, 1)
+
+
+@compiled
+def _samples(rule: tuple, cell: int, radii: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    samples = np.empty((rule[0], 5))
+    for k in range(rule[0]):
+        (cos, sin, _), (s, t, _), part = draw(rule, cell, k, 2)
+        samples[k, 0], samples[k, 1], samples[k, 2], samples[k, 3] = s, t, cos, sin
+        samples[k, 4] = interpolate(part * masses[-1], masses, radii)
+    return samples
+
+
+@compiled
+def _rows(samples: np.ndarray, planes: np.ndarray, own: int) -> tuple[np.ndarray, np.ndarray]:
+    starts, found = np.zeros(len(planes) + 1, np.int64), [0.0][:0]
+    for index, plane in enumerate(planes):
+        for k in range(len(samples)):
+            s, t, cos, sin, r = samples[k, 0], samples[k, 1], samples[k, 2], samples[k, 3], samples[k, 4]
+            height = 0.0 if index == own else plane[2, 0] + plane[2, 1] * s + plane[2, 2] * t
+            if abs(height) >= r:
+                continue
+            radius = math.sqrt(r * r - height * height)
+            slope_a, slope_b = plane[0, 3] * cos + plane[0, 4] * sin, plane[1, 3] * cos + plane[1, 4] * sin
+            a = plane[0, 0] + plane[0, 1] * s + plane[0, 2] * t + radius * slope_a
+            b = plane[1, 0] + plane[1, 1] * s + plane[1, 2] * t + radius * slope_b
+            if min(a, b, 1 - a - b) >= 0:
+                across = (-s / r, -t / r, (1 - a - b) / r, a / r, b / r)
+                for coefficient in (slope_a, slope_b, 0.0, 0.0, 0.0) if index == own else across:
+                    found.append(coefficient)
+        starts[index + 1] = len(found) // 5
+    return starts, np.array(found).reshape((-1, 1, 5))
