@@ -122,6 +122,8 @@ def test_extreme_arguments(name, p):
         ("interval P1 local", 1, {"tao_type": "blmvm"}),
         ("triangle P1", 2, {"tao_type": "lmvm"}),
         ("triangle P1", 2, {"ksp_type": "gmres", "pc_type": "jacobi"}),
+        ("triangle P1", 2, {"snes_type": "ksponly"}),
+        ("triangle P1", 2, {"snes_type": "ncg"}),
         ("triangle P1", 3, {"tao_type": "nls"}),
         ("triangle P1", 3, {"snes_type": "newtontr"}),
         ("triangle P1", 1.7, {"-snes_type": "newtonls"}),

@@ -86,6 +86,10 @@ def _assemble_p1(space: Space, density: Density, p: float, accuracy: float | Non
             layout, p, IntervalQuotients(patch, density, interval_resolution(cells, p, accuracy))
         )
     samples = samples_per_cell("surface" if space.is_curved else space.cell_type, cells, p, accuracy)
+    if space.is_curved:  # circles much larger than the surface mostly miss it
+        samples = round(
+            samples * np.clip(6 * density.reach**2 / space.comm.allreduce(space.volumes.sum()), 1, 32)
+        )
     quotients = (SurfaceQuotients if space.is_curved else Quotients)(patch, density, samples, centre)
     if p == 2:
         total = PairSum(layout.size)

@@ -130,6 +130,8 @@ def run_snes(prefix: str, problem: Problem, start: np.ndarray, progress: Progres
         snes.setFromOptions()
         snes.solve(None, layout.vector(start[0]))
         progress.linear_iterations = snes.getLinearSolveIterations()
+        if progress.iterations < snes.getIterationNumber():  # some types, such as ksponly, skip the test
+            progress.record(snes.getIterationNumber(), _certify_shifted(smooth, snes.getSolution().array_r))
     finally:
         snes.destroy()
 

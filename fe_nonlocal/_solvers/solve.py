@@ -193,6 +193,11 @@ def _drive(
         set_defaults(options, {"tao_max_it": 10_000, "snes_max_it": 10_000 if is_ours else 500})
         if is_ours and not model.use_sweeps or kind == "snes" and not is_ours:
             set_defaults(options, linear_solver_options(problem, model.dim, given.get("pc_type")))
+        if given.get("snes_type") in (
+            "ncg",
+            "nrichardson",
+        ):  # a gradient has the size of a cell, not of a step
+            set_defaults(options, {"snes_linesearch_maxlambda": 1e30})
         if is_ours or progress.done:
             options[f"{kind}_type"] = "python"
             drivers.run_method(kind, settings.prefix, problem, method, progress)
