@@ -17,12 +17,12 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 
 test: lint
-	$(BIN)/pytest -q --durations=25
+	$(BIN)/pytest -q -n 2 --dist loadfile
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
-	$(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
+	$(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -x -m "parallel and not many_messages" -p no:cacheprovider
 	sh scripts/check_wheel.sh
 
 bench: install

@@ -119,11 +119,11 @@ def sizes() -> None:
 
 
 def ranks() -> None:
-    one, two = (measure("triangles", count, n=400, alpha=0.005, repeats=2) for count in (1, 2))
-    pictures = [measure("picture", count, tiles=4, repeats=2)["solve"] for count in (1, 2)]
+    one, two = (measure("triangles", count, n=300, alpha=0.005, repeats=3) for count in (1, 2))
+    pictures = [measure("picture", count, tiles=4, repeats=3)["solve"] for count in (1, 2)]
     for work, (serial, parallel) in (
-        ("assembly, 320,000 triangles", (one["assembly"], two["assembly"])),
-        ("p = 1 solve, 320,000 triangles", (one["solve"], two["solve"])),
+        ("assembly, 180,000 triangles", (one["assembly"], two["assembly"])),
+        ("p = 1 solve, 180,000 triangles", (one["solve"], two["solve"])),
         ("2048² picture", pictures),
     ):
         measured = f"{serial / parallel:.2f}× ({serial:.1f} s to {parallel:.1f} s)"

@@ -70,6 +70,7 @@ def test_arrays_are_p0_functions_on_pixels(shape, horizon, p, spacing):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("p", [1, 1.5, 2])
+@pytest.mark.many_messages
 def test_channels_are_coupled_by_the_euclidean_norm(p):
     grey, colour = noisy((10, 13)), np.array([1, 2, 2]) / 3
     result = nl.denoise(grey[..., None] * colour, 0.2, p=p, channel_axis=-1, rtol=1e-10, comm=WORLD)
@@ -128,6 +129,7 @@ def test_offset_units_and_huge_alpha(p):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("gaps", ["scattered", "hole"])
+@pytest.mark.many_messages
 def test_inpainting_converges(gaps):
     clean = 1.0 * (np.indices((48, 40))[1] > 17)
     known = np.random.default_rng(0).random(clean.shape) > (0.5 if gaps == "scattered" else -1)

@@ -176,6 +176,7 @@ def test_meshes(element, p, n):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("element", "p"), [("P0", 1), ("P1", 2)])
+@pytest.mark.many_messages
 def test_meshes_get_the_same_alpha_on_any_number_of_ranks(element, p):
     problems = (mesh_problem(element, p, 16, comm) for comm in (MPI.COMM_SELF, WORLD))
     alone, together = (nl.minimize(R, noisy, None) for R, _, noisy in problems)

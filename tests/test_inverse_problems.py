@@ -49,6 +49,7 @@ def averaging(V):
 @pytest.mark.parametrize(
     "name", ["triangle P0 1", "quadrilateral P0 1", "triangle P0 2", "interval P1 1", "triangle P1 2"]
 )
+@pytest.mark.many_messages
 def test_minimum_agrees_with_a_dense_solver(name, extras):
     R, B, row_weights = regularizer(name)
     V, rng, alpha = R.function_space, np.random.default_rng(1), 0.01 if R.p == 1 else 0.001

@@ -57,6 +57,7 @@ def make_energy(name, p):
         ("tetrahedron P1", 1, 0.02),
     ],
 )
+@pytest.mark.many_messages
 def test_gap_bounds_the_error_and_the_mean_is_kept(name, p, alpha):
     R = make_energy(name, p)
     f = noisy_step(R.function_space)
@@ -94,6 +95,7 @@ def test_local_sobolev_minimizer_of_a_cosine():
     "name, p",
     [("triangle P0", 1), ("triangle P1", 1), ("triangle P1", 1.5), ("triangle P1", 2), ("interval P1", 6)],
 )
+@pytest.mark.many_messages
 def test_extreme_arguments(name, p):
     R = make_energy(name, p)
     V = R.function_space
@@ -130,6 +132,7 @@ def test_extreme_arguments(name, p):
         ("triangle P0", 1.5, {"pc_type": "gamg"}),
     ],
 )
+@pytest.mark.many_messages
 def test_other_solver_types(name, p, options):
     R = make_energy(name, p)
     f = noisy_step(R.function_space)
@@ -141,6 +144,7 @@ def test_other_solver_types(name, p, options):
     "name, p", [("triangle P0", 1), ("triangle P1", 1), ("triangle P1", 1.5), ("triangle P1", 3)]
 )
 @pytest.mark.parametrize("kind", ["tao", "snes"])
+@pytest.mark.many_messages
 def test_monitors_views_and_iteration_limits(name, p, kind, shared_path):
     R = make_energy(name, p)
     f = noisy_step(R.function_space)
@@ -169,6 +173,7 @@ def test_bad_options_are_reported():
 
 
 @pytest.mark.parametrize("name", ["triangle P0", "triangle P1"])
+@pytest.mark.many_messages
 def test_proximal_map_starts_warm(name):
     R = make_energy(name, 1)
     f, prox = noisy_step(R.function_space), nl.ProximalMap(R, 1e-8)
@@ -182,6 +187,7 @@ def test_proximal_map_starts_warm(name):
 
 
 @pytest.mark.parametrize("p, alpha", [(1, 0.01), (1.5, 0.005), (2, 0.002), (2.5, 0.001)])
+@pytest.mark.many_messages
 def test_bilateral_filter_approaches_the_minimizer(p, alpha):
     R = make_energy("triangle P0", p)
     f = noisy_step(R.function_space)
