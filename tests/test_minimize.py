@@ -196,3 +196,12 @@ def test_bilateral_filter_approaches_the_minimizer(p, alpha):
         filtered = nl.bilateral_filter(R, f, alpha, rtol)
         assert filtered.converged
         assert integral((filtered.u - exact.u) ** 2) <= 2.1 * rtol * filtered.energy
+
+
+@pytest.mark.many_messages
+@pytest.mark.parametrize("p, alpha, bounds", [(1.001, 0.2, None), (1.01, 0.2, None), (6, 0.03, (0.1, 0.8))])
+def test_exponents_that_strain_newtons_method(p, alpha, bounds):
+    V = box_space("interval", "P1", 266)
+    f = function(V, lambda x: 1.0 * (x[0] > 0.4))
+    result = nl.minimize(nl.NonlocalEnergy(V, nl.Ball(0.01), p), f, alpha, bounds=bounds)
+    assert result.converged and result.gap <= 1e-6 * result.energy

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_nonlocal._jit import compiled
-from fe_nonlocal._quadrature.powers import fenchel_gap, linearize, power_sum, row_dot
+from fe_nonlocal._quadrature.powers import fenchel_gap, half_power, linearize, power_sum, row_dot
 from fe_nonlocal._solvers.fidelity import dot
 from fe_nonlocal._solvers.problem import Certificate, Problem, best
 from fe_nonlocal._solvers.smooth import Smooth
@@ -35,7 +35,7 @@ class Newton:
         self.softness = 0.1 if "sigma" not in memory else 1e-3
         self.constant = problem.feasible(problem.fidelity.best_constant())
         self.linear_iterations = self.idle = 0
-        self.least_error = math.inf
+        self.least_error = self.least_energy = math.inf
 
     def step(self) -> Certificate | None:
         if self.idle > _PATIENCE:
@@ -79,8 +79,13 @@ class Newton:
             self.softness *= min(max(wanted, 0.25), 1)
         elif self.problem.lower is not None and length == 1 and decrement < 0.01 * certificate.error:
             self.softness *= 0.25
-        self.idle = 0 if certificate.error < 0.95 * self.least_error else self.idle + 1
+        # For a large p the gap can rise for a long time while the energy still falls.
+        advanced = (
+            certificate.error < 0.95 * self.least_error or certificate.energy < 0.99 * self.least_energy
+        )
+        self.idle = 0 if advanced else self.idle + 1
         self.least_error = min(self.least_error, certificate.error)
+        self.least_energy = min(self.least_energy, certificate.energy)
 
     def _stiffness(self) -> np.ndarray:
         fidelity = self.problem.fidelity
@@ -131,9 +136,10 @@ def _update_duals(
     y: np.ndarray,
     sigma: np.ndarray,
 ) -> None:
-    """Move y and σ by their linearizations, and for p = 1 project y onto its ball.
+    """Move y and σ by their linearizations, and keep them in their balls.
 
     σ stays inside the unit ball, as in an interior-point method: on the rim a row would lose its curvature.
+    y stays below the slope at a generous bound on the new |t|: near p = 1 its conjugate explodes beyond that.
     """
     for row in range(len(t)):
         inverse = 1 / math.sqrt(row_dot(t, t, row) + epsilon * epsilon)
@@ -144,8 +150,10 @@ def _update_duals(
             for d in range(t.shape[1]):
                 y[row, c] += curvature[row, c, d] * dt[row, d]
         sigma2, y2 = row_dot(sigma, sigma, row), row_dot(y, y, row)
+        size2 = epsilon * epsilon + row_dot(t, t, row) + row_dot(dt, dt, row)
+        steepest = weights[row] * p * half_power(4 * size2, p - 1)
         for c in range(t.shape[1]):
             if sigma2 > limit * limit:
                 sigma[row, c] *= limit / math.sqrt(sigma2)
-            if p == 1 and y2 > weights[row] ** 2:
-                y[row, c] *= weights[row] / math.sqrt(y2)
+            if y2 > steepest * steepest:
+                y[row, c] *= steepest / math.sqrt(y2)

@@ -186,7 +186,9 @@ def _drive(
     with scoped_options(settings.prefix, settings.petsc_options) as options:
         given = options.getAll()
         kind = solver_kind(given, "tao" if p == 1 else "snes")
-        plain_newton = kind == "snes" and p >= 2 and not (is_bounded or model.use_sweeps)
+        plain_newton = (
+            kind == "snes" and p >= 2 and problem.fidelity.is_plain and not (is_bounded or model.use_sweeps)
+        )
         is_ours = given.get(f"{kind}_type", "newtonls" if plain_newton else "python") == "python"
         if kind == "snes" and not is_ours and (p == 1 or is_bounded):
             raise ValueError("SNES's own types need p > 1 and no bounds: use tao_type, not snes_type")
