@@ -16,7 +16,12 @@ def half_power(square: float, p: float) -> float:
         return 1 / math.sqrt(square)
     if p == 2:
         return square
-    return 1.0 if p == 0 else square ** (p / 2)
+    if 0 <= p < 64 and p == int(p):
+        result = math.sqrt(square) if int(p) & 1 else 1.0
+        for _ in range(int(p) >> 1):
+            result *= square
+        return result
+    return square ** (p / 2)
 
 
 @inlined
