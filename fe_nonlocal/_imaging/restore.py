@@ -19,16 +19,10 @@ from fe_nonlocal._parallel import failing_together, on_root, require
 from fe_nonlocal._quadrature.weights import require_finite_p0_energy
 from fe_nonlocal._solvers.drivers import Monitor
 from fe_nonlocal._solvers.fidelity import Fidelity, Mass
+from fe_nonlocal._solvers.model import Model, Settings, checked_data, checked_strength
 from fe_nonlocal._solvers.noise import estimate_noise
 from fe_nonlocal._solvers.result import Result
-from fe_nonlocal._solvers.solve import (
-    Model,
-    Settings,
-    checked_data,
-    checked_strength,
-    solve,
-    warn_unless_converged,
-)
+from fe_nonlocal._solvers.solve import solve, warn_unless_converged
 from fe_nonlocal._solvers.tuning import solve_tuned
 
 
@@ -69,7 +63,6 @@ def denoise(
     with failing_together(comm):
         picture = arguments.Picture(array, channel_axis, weights, spacing)
     result = _restore(comm, picture, None, alpha, sigma, horizon, p, rtol, monitor)
-    warn_unless_converged(comm, result, rtol)
     return result if full_output else result.u
 
 
@@ -99,7 +92,6 @@ def deblur(
         picture = arguments.Picture(array, channel_axis, weights, spacing)
         psf = arguments.point_spread(psf, len(picture.shape))
     result = _restore(comm, picture, psf, alpha, sigma, horizon, p, rtol, monitor)
-    warn_unless_converged(comm, result, rtol)
     return result if full_output else result.u
 
 
@@ -138,5 +130,6 @@ def _restore(
             sigma = on_root(comm, lambda: patch_noise(picture.values().reshape(-1, *shape), present))
         sigma = estimate_noise(terms, data, weights) if sigma is None else sigma
         result = solve_tuned(model, sigma, np.arange(mine.start, mine.stop), settings)
+    warn_unless_converged(comm, result, rtol)
     whole = result.u if comm.size == 1 else np.concatenate(comm.allgather(result.u), axis=1)
     return replace(result, u=picture.arranged(whole))

@@ -14,16 +14,10 @@ from fe_nonlocal._parallel import failing_together, require
 from fe_nonlocal._solvers.bilateral import BilateralFilter
 from fe_nonlocal._solvers.drivers import Monitor
 from fe_nonlocal._solvers.fidelity import Fidelity, Mass, MatrixMap
+from fe_nonlocal._solvers.model import Model, Settings, checked_data, checked_strength
 from fe_nonlocal._solvers.noise import estimate_noise
 from fe_nonlocal._solvers.result import Result
-from fe_nonlocal._solvers.solve import (
-    Model,
-    Settings,
-    checked_data,
-    checked_strength,
-    solve,
-    warn_unless_converged,
-)
+from fe_nonlocal._solvers.solve import solve, warn_unless_converged
 from fe_nonlocal._solvers.tuning import solve_tuned
 
 type Function = dolfinx.fem.Function
@@ -62,7 +56,7 @@ def minimize(
         monitor: called on every rank as monitor(iteration, energy, relative gap).
         petsc_options_prefix: the prefix under which the solver reads PETSc's options database.
     """
-    model = build_model(R, f, weights, bounds, forward)
+    model = _build_model(R, f, weights, bounds, forward)
     with failing_together(R._space.comm):
         settings = Settings(number("rtol", rtol, above=0), petsc_options, petsc_options_prefix, monitor)
         alpha, sigma = checked_strength(alpha, sigma)
@@ -78,8 +72,7 @@ def minimize(
             estimate_noise(R._terms, model.fidelity.data, model.fidelity.weights) if sigma is None else sigma
         )
         result = solve_tuned(model, sigma, data_space.input_numbers, settings)
-    warn_unless_converged(R._space.comm, result, rtol)
-    return replace(result, u=R._space.function(result.u[0], "u"))
+    return _on_space(R._space, result, rtol)
 
 
 def bilateral_filter(
@@ -97,13 +90,12 @@ def bilateral_filter(
     and the range weight |uᵢ − uⱼ|^(p−2). One iteration is 50 passes. The result is certified like that of
     `minimize`, which is much faster.
     """
-    model = build_model(R, f)
+    model = _build_model(R, f)
     if not model.is_p0:
         raise ValueError("the bilateral filter needs a P0 space")
     settings = Settings(number("rtol", rtol, above=0), petsc_options, monitor=monitor, method=BilateralFilter)
     result = solve(replace(model, use_sweeps=True), number("alpha", alpha, at_least=0), settings)
-    warn_unless_converged(R._space.comm, result, rtol)
-    return replace(result, u=R._space.function(result.u[0], "u"))
+    return _on_space(R._space, result, rtol)
 
 
 class ProximalMap:
@@ -119,13 +111,17 @@ class ProximalMap:
 
     def __call__(self, v: Function, step: float) -> Result[Function]:
         R = self._energy
-        model = build_model(R, v)
+        model = _build_model(R, v)
         result = solve(model, number("step", step, at_least=0) * R.constant, self._settings)
-        warn_unless_converged(R._space.comm, result, self._settings.rtol)
-        return replace(result, u=R._space.function(result.u[0], "u"))
+        return _on_space(R._space, result, self._settings.rtol)
 
 
-def build_model(
+def _on_space(space: Space, result: Result[np.ndarray], rtol: float) -> Result[Function]:
+    warn_unless_converged(space.comm, result, rtol)
+    return replace(result, u=space.function(result.u[0], "u"))
+
+
+def _build_model(
     R: Energy,
     f: Function,
     weights: Pointwise = None,

@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from fe_nonlocal._solvers.fidelity import dot
+from fe_nonlocal._solvers.model import Model, Settings
 from fe_nonlocal._solvers.result import Result
-from fe_nonlocal._solvers.solve import Model, Settings, solve
+from fe_nonlocal._solvers.solve import solve
 
 _NUDGE = 0.2
 _FACTOR = 1.5  # between neighbouring trials
