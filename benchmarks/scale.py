@@ -119,13 +119,16 @@ def sizes() -> None:
 
 
 def ranks() -> None:
-    one, two = (measure("triangles", count, n=300, alpha=0.005, repeats=3) for count in (1, 2))
-    pictures = [measure("picture", count, tiles=4, repeats=3)["solve"] for count in (1, 2)]
-    for work, (serial, parallel) in (
-        ("assembly, 180,000 triangles", (one["assembly"], two["assembly"])),
-        ("p = 1 solve, 180,000 triangles", (one["solve"], two["solve"])),
-        ("2048² picture", pictures),
-    ):
+    def fastest(case: str, parts: list[str], **arguments: object) -> list[list[float]]:
+        """On one and two ranks in turn, twice, as a shared machine's speed drifts."""
+        runs = [measure(case, count, repeats=3, **arguments) for count in (1, 2, 1, 2)]
+        return [[min(figures[part] for figures in runs[k::2]) for k in (0, 1)] for part in parts]
+
+    times = fastest("triangles", ["assembly", "solve"], n=300, alpha=0.005) + fastest(
+        "picture", ["solve"], tiles=4
+    )
+    works = ["assembly, 180,000 triangles", "p = 1 solve, 180,000 triangles", "2048² picture"]
+    for work, (serial, parallel) in zip(works, times, strict=True):
         measured = f"{serial / parallel:.2f}× ({serial:.1f} s to {parallel:.1f} s)"
         report(f"two ranks: {work}", measured, "≥ 1.7×", serial >= 1.7 * parallel)
     runs = [measure("triangles", count, n=500) for count in (1, 2, 4, 8)]
