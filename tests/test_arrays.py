@@ -146,6 +146,7 @@ def test_inpainting_converges(gaps):
 @pytest.mark.parametrize(
     "shape, psf_shape, p", [((9, 8), (3, 4), 1), ((9, 8), (3, 3), 2), ((30,), (5,), 1), ((2, 7), (5, 2), 1)]
 )
+@pytest.mark.many_messages
 def test_deblurring_agrees_with_a_dense_solver(shape, psf_shape, p):
     psf = np.random.default_rng(0).random(psf_shape)
     n = np.prod(shape)
