@@ -5,12 +5,10 @@ is 1 if any picture falls more than 0.5 dB short. The pictures are those that sc
 """
 
 import argparse
-import math
 import time
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
 from skimage.restoration import denoise_tv_chambolle
@@ -48,14 +46,12 @@ def run_trial(clean: np.ndarray, sigma: float, seed: int = 0) -> Trial:
     start = time.process_time()
     result = nl.denoise(noisy, channel_axis=channel_axis, full_output=True)
     seconds = time.process_time() - start
-    best = minimize_scalar(
-        lambda log_weight: (
-            -psnr(denoise_tv_chambolle(noisy, math.exp(log_weight), channel_axis=channel_axis))
-        ),
-        bounds=(math.log(sigma / 20), math.log(sigma * 20)),
-        options={"xatol": 0.03},
+    # Chambolle stops early, at a step that jumps with the weight. Its PSNR is jagged, so search it all.
+    best_psnr, best_weight = max(
+        (psnr(denoise_tv_chambolle(noisy, weight, channel_axis=channel_axis)), weight)
+        for weight in sigma * np.geomspace(0.2, 5, 50)
     )
-    return Trial(result.sigma, result.alpha, psnr(result.u), seconds, math.exp(best.x), -best.fun)
+    return Trial(result.sigma, result.alpha, psnr(result.u), seconds, best_weight, best_psnr)
 
 
 def main() -> int:
