@@ -205,3 +205,15 @@ def test_exponents_that_strain_newtons_method(p, alpha, bounds):
     f = function(V, lambda x: 1.0 * (x[0] > 0.4))
     result = nl.minimize(nl.NonlocalEnergy(V, nl.Ball(0.01), p), f, alpha, bounds=bounds)
     assert result.converged and result.gap <= 1e-6 * result.energy
+
+
+def test_alpha_is_chosen_on_a_submesh():
+    whole = dolfinx.mesh.create_unit_square(WORLD, 12, 12)
+    part = dolfinx.mesh.create_submesh(
+        whole, 2, dolfinx.mesh.locate_entities(whole, 2, lambda x: x[0] < 0.8)
+    )[0]
+    V = space(part, "P0")
+    clean, f = function(V, lambda x: 1.0 * (x[0] > 0.5)), dolfinx.fem.Function(V)
+    f.x.array[:] = clean.x.array + np.random.default_rng(WORLD.rank).normal(0, 0.2, len(f.x.array))
+    result = nl.minimize(nl.NonlocalEnergy(V, nl.Ball(0.15)), f, None)
+    assert result.converged and integral((result.u - clean) ** 2) < integral((f - clean) ** 2) / 2

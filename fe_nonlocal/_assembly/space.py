@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_nonlocal._assembly.layout import Layout
+from fe_nonlocal._numbering import input_cells, input_nodes
 from fe_nonlocal._parallel import failing_together, require
 from fe_nonlocal._quadrature.patch import cell_volumes
 from fe_nonlocal._quadrature.search import bounding_boxes
@@ -90,7 +91,7 @@ class Space:
             where = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : mesh.geometry.dim].tolist()
             raise ValueError(
                 f"the mesh has a degenerate cell, without volume or folded over: "
-                f"cell {mesh.topology.original_cell_index[cell]} with vertices {where}"
+                f"cell {input_cells(mesh)[cell]} with vertices {where}"
             )
 
     def centroid(self) -> np.ndarray:
@@ -154,15 +155,13 @@ class Space:
 
     @property
     def input_numbers(self) -> np.ndarray:
-        """For each owned dof, the number of its cell or point in the mesh's input: the same on any ranks."""
+        """For each owned dof, the number of its cell or point in the mesh's input."""
         mesh = self.V.mesh
         numbers = np.zeros(self.owned + self.V.dofmap.index_map.num_ghosts, dtype=np.int64)
         if self.element == "P0":
-            numbers[self.V.dofmap.list[:, 0]] = mesh.topology.original_cell_index
+            numbers[self.local_dofs[:, 0]] = input_cells(mesh)
         else:
-            numbers[self.V.dofmap.list] = np.asarray(mesh.geometry.input_global_indices)[
-                mesh.geometry.dofmaps[0]
-            ]
+            numbers[self.V.dofmap.list] = input_nodes(mesh)
         return numbers[: self.owned]
 
 

@@ -13,6 +13,7 @@ from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
 from fe_nonlocal._formats.meshes.arrays import Field, PlainMesh, Shape, right_handed
+from fe_nonlocal._numbering import input_cells, input_nodes
 
 
 def distribute(plain: PlainMesh | None, comm: MPI.Comm) -> tuple[Mesh, dict[str, Function]]:
@@ -34,9 +35,7 @@ def distribute(plain: PlainMesh | None, comm: MPI.Comm) -> tuple[Mesh, dict[str,
     functions = {}
     for name, field in fields.items():
         u = functions[name] = Function(spaces[field.on_cells], name=name)
-        rows = (
-            np.asarray(mesh.topology.original_cell_index)[:, None] if field.on_cells else _input_nodes(mesh)
-        )
+        rows = np.asarray(mesh.topology.original_cell_index)[:, None] if field.on_cells else input_nodes(mesh)
         u.x.array[u.function_space.dofmap.list] = field.values[rows]
     return mesh, functions
 
@@ -46,10 +45,6 @@ def _geometric_dimension(plain: PlainMesh) -> int:
     sizes = np.abs(plain.points).max(axis=0)
     needed = np.flatnonzero(sizes > 1e-14 * np.ptp(plain.points, axis=0).max())
     return max(plain.shape.dim, int(needed.max(initial=0)) + 1)
-
-
-def _input_nodes(mesh: Mesh) -> np.ndarray:
-    return np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)[mesh.geometry.dofmaps[0]]
 
 
 def gather(functions: Mapping[str, Function]) -> PlainMesh | None:
@@ -67,10 +62,8 @@ def gather(functions: Mapping[str, Function]) -> PlainMesh | None:
         parts = mesh.comm.gather(local)
         return local[:0] if parts is None else np.concatenate(parts)
 
-    # A submesh has no original cell numbers.
-    original = np.asarray(mesh.topology.original_cell_index) if _has_original_cells(mesh) else np.zeros(owned)
-    order = np.argsort(joined(original[:owned]), kind="stable")
-    nodes = joined(_input_nodes(mesh)[:owned, shape.other_order])[order]
+    order = np.argsort(joined(input_cells(mesh)), kind="stable")
+    nodes = joined(input_nodes(mesh)[:owned, shape.other_order])[order]
     _, first, cells = np.unique(nodes, return_index=True, return_inverse=True)
     corners = joined(mesh.geometry.x[mesh.geometry.dofmaps[0][:owned, shape.other_order]])[order]
 
@@ -88,14 +81,6 @@ def gather(functions: Mapping[str, Function]) -> PlainMesh | None:
     return PlainMesh(
         points, shape, right_handed(points, cells) if shape == Shape.tetrahedron else cells, fields
     )
-
-
-def _has_original_cells(mesh: Mesh) -> bool:
-    try:
-        count = len(mesh.topology.original_cell_index)
-    except RuntimeError:
-        return False
-    return count >= mesh.topology.index_map(mesh.topology.dim).size_local
 
 
 def _is_cell_data(name: str, u: Function) -> bool:
