@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+import numpy as np
+
 
 def require(comm: MPI.Comm, condition: object, message: str) -> None:
     """Raise ValueError on all ranks if `condition` is false on any."""
@@ -46,3 +48,12 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 def count_before(comm: MPI.Comm, count: int) -> int:
     """The sum of `count` over the lower ranks."""
     return sum(comm.allgather(count)[: comm.rank])
+
+
+def extremes(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The smallest and largest entry of each column, over all ranks."""
+    both = np.array(
+        [[-column.min(initial=np.inf), column.max(initial=-np.inf)] for column in rows.T], dtype=float
+    )
+    comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+    return -both[:, 0], both[:, 1]

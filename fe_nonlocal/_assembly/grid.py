@@ -7,9 +7,10 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_nonlocal._assembly.layout import Layout
-from fe_nonlocal._assembly.space import Space, extremes
+from fe_nonlocal._assembly.space import Space
 from fe_nonlocal._assembly.stencil import Stencil, slab
 from fe_nonlocal._kernels import Kernel
+from fe_nonlocal._parallel import extremes
 
 
 def box_frame(space: Space, tolerance: float) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._numbering import input_cells, input_nodes
-from fe_nonlocal._parallel import failing_together, require
+from fe_nonlocal._parallel import extremes, failing_together, require
 from fe_nonlocal._quadrature.patch import cell_volumes
 from fe_nonlocal._quadrature.search import bounding_boxes
 
@@ -163,15 +163,6 @@ class Space:
         else:
             numbers[self.V.dofmap.list] = input_nodes(mesh)
         return numbers[: self.owned]
-
-
-def extremes(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The smallest and largest entry of each column, over all ranks."""
-    both = np.array(
-        [[-column.min(initial=np.inf), column.max(initial=-np.inf)] for column in rows.T], dtype=float
-    )
-    comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
-    return -both[:, 0], both[:, 1]
 
 
 def _lasting(comm: MPI.Comm) -> MPI.Comm:

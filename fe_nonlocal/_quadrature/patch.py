@@ -27,8 +27,14 @@ class Patch:
         return BoxTree(bounding_boxes(self.points[self.cells]))
 
     def pairs(self, reach: float, *, with_self: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of the pairs of cells that this rank integrates, sorted by their first cell."""
-        return shared_out_pairs(self.tree, self.labels, self.owned, reach, with_self)
+        """This rank's pairs of cells, in batches sorted by first cell. Each pair is on one rank only."""
+        tree, first, size = self.tree, 0, 256
+        while first < self.owned:
+            last = min(first + size, self.owned)
+            starts, found = tree.near(tree.boxes[first:last], reach, np.arange(first, last) + (not with_self))
+            yield _keep_own(starts, found, first, self.owned, self.labels)
+            size = min(4 * size, max(1, size * _PAIRS_PER_BATCH // max(len(found), 1)))
+            first = last
 
     @cached_property
     def neighbours(self) -> np.ndarray:
@@ -41,19 +47,6 @@ class Patch:
         across = np.full(len(facets), -1, dtype=np.int32)
         across[order[twins]], across[order[twins + 1]] = order[twins + 1] // corners, order[twins] // corners
         return across.reshape(-1, corners)
-
-
-def shared_out_pairs(
-    tree: BoxTree, labels: np.ndarray, owned: int, reach: float, with_self: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each pair of boxes within reach, once across all ranks. The first `owned` boxes are this rank's."""
-    first, size = 0, 256
-    while first < owned:
-        last = min(first + size, owned)
-        starts, found = tree.near(tree.boxes[first:last], reach, np.arange(first, last) + (not with_self))
-        yield _keep_own(starts, found, first, owned, labels)
-        size = min(4 * size, max(1, size * _PAIRS_PER_BATCH // max(len(found), 1)))
-        first = last
 
 
 @compiled

@@ -80,7 +80,7 @@ def _coordinate(mesh: tuple, cell: int, other: int, k: int, shift: tuple) -> tup
 @inner
 def _overlap(mesh: tuple, cell: int, other: int, shift: tuple, p: float, polygons: np.ndarray) -> float:
     """∫ |u(x + z) − u(x)|^p / |z|^p over the x in `cell` with x + z in `other`."""
-    corners, gradients, _, values = mesh
+    _, gradients, _, values = mesh
     polygon, clipped, count = polygons[0], polygons[1], 3
     for vertex in range(3):
         polygon[vertex, 0], polygon[vertex, 1] = vertex == 1, vertex == 2

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fe_nonlocal._assembly.space import extremes
+from fe_nonlocal._parallel import extremes
 from fe_nonlocal._solvers.duals import new_dual
 from fe_nonlocal._solvers.plateaus import plateau_means
 from fe_nonlocal._solvers.problem import Problem

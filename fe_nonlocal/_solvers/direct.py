@@ -42,10 +42,9 @@ def _is_flattened(problem: Problem, stencil: Stencil) -> bool:
 
     That flow is at most half a line's mass times the range of the data.
     """
-    data, comm = problem.fidelity.data, problem.comm
-    ranges = comm.allgather((data.min(initial=np.inf), data.max(initial=-np.inf)))
-    spread = (max(high for _, high in ranges) - min(low for low, _ in ranges)) * np.sqrt(len(data))
-    mass = comm.allreduce(float(problem.fidelity.mass.lumped.max(initial=0)), max)
+    fidelity = problem.fidelity
+    spread = fidelity.spread * np.sqrt(len(fidelity.data))
+    mass = problem.comm.allreduce(float(fidelity.mass.lumped.max(initial=0)), max)
     for axis, length in enumerate(stencil.grid_shape):
         along = (stencil.offsets == np.eye(3, dtype=int)[axis]).all(axis=1)
         if length > 1 and problem.scale * stencil.weights[along].sum() < length / 2 * mass * spread:

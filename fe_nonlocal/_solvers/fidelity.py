@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_nonlocal._assembly.layout import Layout
+from fe_nonlocal._parallel import extremes
 
 
 class LinearMap(Protocol):
@@ -95,6 +96,12 @@ class Fidelity:
 
     def hessian_times(self, v: np.ndarray) -> np.ndarray:
         return self._pull_back(self.weigh(self.predict(v)))
+
+    @cached_property
+    def spread(self) -> float:
+        """The range of the data, over all channels and ranks."""
+        low, high = extremes(self.layout.comm, self.data.reshape(-1, 1))
+        return float(high[0] - low[0])
 
     @cached_property
     def floor(self) -> np.ndarray:

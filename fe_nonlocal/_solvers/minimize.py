@@ -7,10 +7,10 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from fe_nonlocal._assembly.space import Space, extremes
+from fe_nonlocal._assembly.space import Space
 from fe_nonlocal._checks import number
 from fe_nonlocal._energies.base import Energy
-from fe_nonlocal._parallel import failing_together, require
+from fe_nonlocal._parallel import extremes, failing_together, require
 from fe_nonlocal._solvers.bilateral import BilateralFilter
 from fe_nonlocal._solvers.drivers import Monitor
 from fe_nonlocal._solvers.fidelity import Fidelity, Mass, MatrixMap
@@ -139,7 +139,9 @@ def _build_model(
     weight_values = None if weights is None else _pointwise(data_space, weights, "weights")
     data = checked_data(comm, data_space.values(f, "f", finite=False)[None], weight_values, "f")
     operator = None if forward is None else MatrixMap(forward)
-    fidelity = Fidelity(R._terms.layout, data, _mass(space), _mass(data_space), weight_values, operator)
+    mass = _mass(space)
+    data_mass = mass if data_space is space else _mass(data_space)
+    fidelity = Fidelity(R._terms.layout, data, mass, data_mass, weight_values, operator)
 
     lower = upper = None
     if bounds is not None:

@@ -8,10 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fe_nonlocal._assembly.space import extremes
 from fe_nonlocal._assembly.terms import Terms
 from fe_nonlocal._checks import number
-from fe_nonlocal._parallel import require
+from fe_nonlocal._parallel import extremes, require
 from fe_nonlocal._solvers import drivers
 from fe_nonlocal._solvers.fidelity import Fidelity
 from fe_nonlocal._solvers.problem import Problem

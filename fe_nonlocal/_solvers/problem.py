@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fe_nonlocal._assembly.space import extremes
 from fe_nonlocal._assembly.terms import PairTerms, Terms
 from fe_nonlocal._jit import compiled
 from fe_nonlocal._solvers.fidelity import Fidelity
@@ -78,10 +77,9 @@ class Problem:
         """The regularizer's curvature over the fidelity's, for a jump as large as the data's range (P0)."""
         fidelity, terms = self.fidelity, self.terms
         assert isinstance(terms, PairTerms)
-        low, high = extremes(self.comm, fidelity.data.reshape(-1, 1))
         mass = np.broadcast_to(fidelity.mass.lumped, terms.layout.owned).sum() * fidelity.strength
         coupling = self.comm.allreduce(terms.total_weight) / self.comm.allreduce(mass)
-        return float(self.scale * coupling * ((high - low)[0] or 1.0) ** (terms.p - 2))
+        return float(self.scale * coupling * (fidelity.spread or 1.0) ** (terms.p - 2))
 
     def feasible(self, u: np.ndarray) -> np.ndarray:
         return u if self.lower is None else np.clip(u, self.lower, self.upper)
