@@ -27,9 +27,9 @@ class Faces(NamedTuple):
 
     Attributes:
         points: the patch's points.
-        corners: each face's vertices, ascending.
+        corners: each face's vertices, in the order of their coordinates.
         sides: each face's edges, opposite those vertices.
-        ends: each edge's vertices, ascending.
+        ends: each edge's vertices, in that order too.
         frames: for each face, three orthonormal axes and its shape (a, b, c): in those axes its corners are
             at (0, 0), (a, 0) and (b, c).
         thickness: for each face and then each edge, that of its thinnest cell; 1 for a well-shaped one.
@@ -59,6 +59,9 @@ def find_faces(patch: Patch) -> tuple[Faces, CellFaces]:
     lowest, middle, first_sides = distinct_pairs(triples[:, 0], triples[:, 1])
     first_sides, highest, of_cell = distinct_pairs(first_sides, triples[:, 2])
     corners = np.column_stack([lowest[first_sides], middle[first_sides], highest])
+    # The rules' errors depend on which corner comes first, and so must not follow a rank's numbering.
+    order = np.lexsort(np.moveaxis(points[corners], 2, 0))
+    corners = np.take_along_axis(corners, order, axis=1)
     *ends, sides = distinct_pairs(*corners[:, _OTHER_CORNERS].reshape(-1, 2).T)
     of_cell = of_cell.reshape(-1, 4)
     sides = sides.reshape(-1, 3)

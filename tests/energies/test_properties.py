@@ -84,6 +84,18 @@ def test_invariance(cell_type, element, p):
     )
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_numbering_of_tetrahedra_does_not_change_the_quadrature(seed):
+    """Each rank has its own numbering. The error of the Gauss rules on the boundary is about 1e-9."""
+    points, cells, values = rough_case("tetrahedron", "P1")
+    rng = np.random.default_rng(seed)
+    new_points, new_cells = rng.permutation(len(points)), rng.permutation(len(cells))
+    rest = ("tetrahedron", "P1", nl.Tent(0.4), 2)
+    renumbered = np.argsort(new_points)[cells[new_cells, ::-1]]
+    found = energy(points[new_points], renumbered, values[new_points], *rest)
+    assert found == pytest.approx(energy(points, cells, values, *rest), rel=1e-12)
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("element, p", [("P0", 1), ("P0", 1.7), ("P1", 2)])
 @pytest.mark.parametrize("kind", [nl.Ball, nl.Box])

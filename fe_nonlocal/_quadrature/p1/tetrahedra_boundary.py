@@ -64,8 +64,10 @@ class BoundaryTerms:
         self.roots = patch.cell_roots()
         cell, tip, jumps = patch.jumps(cells.faces)
         self.owned = int(np.searchsorted(cell, patch.owned))
-        self.labels = 4 * patch.labels[cell] + tip
         self.face = cells.faces[cell, tip]
+        # Every rank orders two faces alike, and but for those of a slit, whatever the cells' numbers.
+        places = faces.points[faces.corners[self.face]].reshape(-1, 9)
+        self.order = np.argsort(np.lexsort((patch.labels[cell], *places.T)))
         self.normals = (jumps * cells.signs[cell, tip])[:, None] * faces.frames[self.face, NORMAL]
 
         ratio = cells_in_horizon(faces, self.reach)
@@ -155,7 +157,7 @@ class BoundaryTerms:
     def _add_face_terms(self, total: PairSum, outer: np.ndarray, other: np.ndarray) -> None:
         """−∫_F ∫_F′ w² (n·n′) G, for both orders of x and y."""
         cosines = np.vecdot(self.normals[outer], self.normals[other])
-        once = (self.labels[outer] <= self.labels[other]) & (cosines != 0)
+        once = (self.order[outer] <= self.order[other]) & (cosines != 0)
         f = self.face[outer[once]]
         g = self.face[other[once]]
         hats = _signed_hats(self.faces, f, g)
