@@ -93,8 +93,8 @@ class ArrayJob:
             return self._solve_series(kernel, monitor)
         if self.file.positions is not None:
             console.notice(
-                f"{self.args.input}: its x column is uneven, and is followed, with lengths in mean steps; "
-                "--spacing 1 takes the rows as evenly spaced"
+                f"{self.args.input}: its x column is uneven, and is followed, with lengths in mean steps, so "
+                "crowded samples count less; --spacing 1 takes the rows as even, as a logarithmic axis needs"
             )
             return solve_uneven(self.comm, self.file, self.masks, kernel, self.args, monitor)
         problem = self._problem((), kernel, monitor)

@@ -18,6 +18,7 @@ from fe_nonlocal._energies.nonlocal_energy import NonlocalEnergy
 from fe_nonlocal._formats.meshes import check_mesh_output, writable_name
 from fe_nonlocal._formats.meshes.arrays import counted
 from fe_nonlocal._formats.meshes.distribution import distribute_clean, gather
+from fe_nonlocal._formats.meshes.msh import names_of_groups
 from fe_nonlocal._formats.meshes.writing import check_names, check_shapes, write_contents
 from fe_nonlocal._kernels import Kernel
 from fe_nonlocal._parallel import failing_together
@@ -104,6 +105,8 @@ class MeshJob:
             if not _is_carried(other) and other != name + DATA_SUFFIX
         ]
         fields = [f"the field{'s' * (len(lost) > 1)} {', '.join(map(repr, lost))}"] if lost else []
+        if output.suffix.lower() != ".msh" and names_of_groups(cleaned.whole.contents):
+            fields.append("the names of the physical groups, which only .msh holds")
         if left_out := cleaned.whole.left_out + fields:
             console.notice(f"{output} leaves out {'; '.join(left_out)}")
 

@@ -36,7 +36,8 @@ def run(line):
 
 
 def save(grid, name="in.vtu", **fields):
-    grid.clear_data()
+    grid.clear_point_data()
+    grid.clear_cell_data()
     for key, values in fields.items():
         (grid.cell_data if len(values) == grid.n_cells else grid.point_data)[key] = values
     on_root(WORLD, lambda: grid.save(name))
@@ -142,12 +143,15 @@ def test_a_soup_gets_the_result_of_its_connected_mesh(capsys):
 @pytest.mark.parallel
 def test_what_is_left_out_or_unchanged_is_said(linear_result, capsys):
     cells = {3: np.array([(0, 1)]), 5: np.array([(0, 1, 2), (0, 2, 2), (0, 2, 3), (2, 1, 0)])}
-    save(pyvista.UnstructuredGrid(cells, CUBE[:6]), f=np.arange(5.0), g=np.arange(5.0))
+    grid = pyvista.UnstructuredGrid(cells, CUBE[:6])
+    grid.field_data["mass"] = [2.5]
+    save(grid, f=np.arange(5.0), g=np.arange(5.0))
     assert run("denoise in.vtu -o out.vtu --field f") == 0
     assert notes(capsys).replace("fe-nonlocal: note: ", "").splitlines() == [
         "in.vtu: left out 1 degenerate cell of no area",
         "out.vtu keeps 1 value of degenerate cells unchanged",
-        "out.vtu leaves out 1 lower-dimensional cell; 1 repeated cell; 2 unused points; the field 'g'",
+        "out.vtu leaves out 1 lower-dimensional cell; 1 repeated cell; 2 unused points; "
+        "the field data 'mass'; the field 'g'",
     ]
     assert pyvista.read("out.vtu")["f"] == pytest.approx([7 / 3, 2, 8 / 3])
 
@@ -155,7 +159,9 @@ def test_what_is_left_out_or_unchanged_is_said(linear_result, capsys):
 @pytest.mark.parametrize("suffix", [".vtu", ".msh", ".xdmf"])
 def test_gmsh_tags_go_with_the_result(linear_result, capsys, suffix):
     disc = ROOT / "meshes" / "disc.msh"
-    assert main(["denoise", str(disc), "-o", f"out{suffix}"]) == 0 and not notes(capsys)
+    assert main(["denoise", str(disc), "-o", f"out{suffix}"]) == 0
+    lost = ["the names of the physical groups, which only .msh holds"] * (suffix != ".msh")
+    assert [line.partition("leaves out ")[2] for line in notes(capsys).splitlines()] == lost
     before, after = (gathered(nl.read_function(path, "gmsh:physical")) for path in (disc, f"out{suffix}"))
     assert np.array_equal(before, after) and list(nl.read_functions(f"out{suffix}")) == ["f", "f_data"]
 

@@ -78,6 +78,8 @@ def test_uneven_dates_with_gaps_and_an_automatic_alpha():
         "site,when,y", ["Oslo"] * 40, np.datetime64("2024-01-01") + days, y, options="--mask nan"
     )
     assert dated == pytest.approx(restored("n,y", days, y, options="--mask nan"), abs=1e-6)
+    indexed = range(40), np.datetime64("2024-01-01") + days, y  # as pandas writes it
+    assert np.array_equal(restored(",when,y", *indexed, options="--mask nan --field y"), dated)
     clean = np.arange(40) >= 20
     assert np.std(dated - clean) < np.std(NOISY - clean)
     assert np.array_equal(np.isnan(restored("n,y", days, y, options="--domain finite")), np.isnan(y))

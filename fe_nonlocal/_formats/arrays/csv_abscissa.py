@@ -42,6 +42,8 @@ def find_abscissa(
     """x is the first column that is named so, or else the very first, if it holds dates or rises or falls."""
     named = [column for column, name in enumerate(names) if column != signal and names_abscissa(name)]
     candidates = [column for column in named if column in columns] or named or columns[:1]
+    if not named and _has_dates_after_an_index(names, body, columns):
+        candidates = columns[1:2]
     column = candidates[0]
     if len(body) < 3 or not (named or column < signal):
         return Abscissa()
@@ -64,6 +66,11 @@ def find_abscissa(
     else:
         return _following(x, label)
     return Abscissa(notices=(f"{label} {flaw}, so the rows count as evenly spaced, in their order",))
+
+
+def _has_dates_after_an_index(names: list[str], body: list[Row], columns: list[int]) -> bool:
+    """pandas numbers the rows in a first column without a name."""
+    return columns[:2] == [0, 1] and not names[0] and bool(names[1]) and is_date(body[0].cell(1))
 
 
 def _following(x: np.ndarray, label: str) -> Abscissa:

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fe_nonlocal._formats.arrays import csv_signal, itk, jpeg, nifti, npy, png, tiff
+from fe_nonlocal._formats.arrays import csv_signal, itk, jpeg, mrc, nifti, npy, png, tiff
 from fe_nonlocal._formats.arrays.array_file import ArrayFile, Frames
 from fe_nonlocal._formats.arrays.limits import Refusal
 from fe_nonlocal._formats.arrays.quiet import quiet_libraries
@@ -31,7 +31,7 @@ class _Format:
 
 
 _DICOM = _Format("DICOM", itk, (".dcm", ".dicom", ".ima"), (), ("field",), is_written=False)
-_MRC = _Format("MRC", itk, (".mrc", ".rec"))
+_MRC = _Format("MRC", itk, mrc.WRITTEN_EXTENSIONS)
 _FORMATS = (
     _Format("PNG", png, (".png",), (b"\x89PNG\r\n\x1a\n",)),
     _Format("JPEG", jpeg, (".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
@@ -43,6 +43,7 @@ _FORMATS = (
     _Format("MetaImage", itk, (".mha",)),
     _MRC,
     _DICOM,
+    _Format("MRC", itk, (".map", ".mrcs", ".st", ".ali"), is_written=False),
     # These are two files, which could not appear whole or not at all.
     _Format("NRRD", itk, (".nhdr",), (b"NRRD",), is_written=False),
     _Format("MetaImage", itk, (".mhd",), is_written=False),
@@ -157,7 +158,7 @@ def check_array_output(path: StrPath, like: ArrayFile) -> None:
     try:
         if not file_format.is_written:
             raise Refusal("this format is only read; use .nrrd, .mha or .nii, which keep sizes and position")
-        if file_format is _MRC and not (like.path and _find_format(like.path) is _MRC):
+        if file_format is _MRC and not (like.path and _require_format(like.path, "read").name == _MRC.name):
             raise Refusal("MRC is written only from MRC; use .nrrd or .tif")
         if file_format.module is itk:
             itk.checked_name(path)

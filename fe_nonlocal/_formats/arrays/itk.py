@@ -1,5 +1,6 @@
 """DICOM, NRRD, MetaImage, MRC and Analyze, through SimpleITK. Axes are slices, rows and columns."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fe_nonlocal._formats.arrays import mrc
 from fe_nonlocal._formats.arrays.alignment import SAME_PLACE, with_x
 from fe_nonlocal._formats.arrays.array_file import ArrayFile, Frames, to_samples, to_values, value_step_of
 from fe_nonlocal._formats.arrays.limits import Refusal, check_real, check_size
@@ -16,9 +18,13 @@ from fe_nonlocal._formats.arrays.quiet import quiet_streams
 # ITK's x and y point to the left and the back, and those of NIfTI and of `ArrayFile.affine` the other way.
 _TO_NIFTI = np.diag([-1.0, -1.0, 1.0, 1.0])
 _IN_MILLIMETRES = ("GDCMImageIO", "NiftiImageIO")
-_MRC_HEADER_WORDS = 256
 _SERIES_DESCRIPTION = "0008|103e"
 _PHOTOMETRIC_INTERPRETATION = "0028|0004"
+_BITS_ALLOCATED = "0028|0100"
+_TRANSFER_SYNTAX = re.compile(rb"\x02\0\x10\0UI..([\d.]+)", re.DOTALL)  # a tag that ITK does not show
+_LONGEST_META_HEADER = 4096
+_RUN_LENGTH = b"1.2.840.10008.1.2.5"
+_BIG_ENDIAN = b"1.2.840.10008.1.2.2"
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,10 @@ def read(path: Path, field: str | int | None = None) -> ArrayFile:
     if reader_name == "NiftiImageIO" and image.GetNumberOfComponentsPerPixel() == 1:
         samples = _analyze_samples(path)
     elif reader_name == "MRCImageIO":
-        notices += _check_mrc(path, samples.nbytes)
+        samples = mrc.checked_samples(path, samples)
+        notices += mrc.notices(path)
+    elif reader_name == "GDCMImageIO":
+        _check_encoding(first)
     check_real(samples.dtype)
     size, spacing, channels = image.GetSize(), image.GetSpacing(), image.GetNumberOfComponentsPerPixel()
     dim = 2 if size[2:3] in ((), (1,)) else 3
@@ -102,8 +111,11 @@ def _one_line_errors(kind: type[Exception], summary: str) -> Iterator[None]:
         with quiet_streams():
             yield
     except RuntimeError as error:
-        cause = str(error).partition("\n")[2].partition("\n")[0].rpartition("): ")[2]
-        raise kind(f"{summary} ({cause})") from error
+        lines = str(error).strip().splitlines()
+        cause = lines[min(1, len(lines) - 1)]
+        if cause.endswith(":"):  # NRRD's library then lists its calls, down to the one that failed
+            cause = lines[-1]
+        raise kind(f"{summary} ({re.split(r'\): |ERROR: |_\w+: ', cause)[-1]})") from error
 
 
 def _analyze_samples(path: Path) -> np.ndarray:
@@ -115,15 +127,14 @@ def _analyze_samples(path: Path) -> np.ndarray:
     return samples.astype(samples.dtype.newbyteorder("="))
 
 
-def _check_mrc(path: Path, data_bytes: int) -> list[str]:
-    """Raise if the file ends early, where ITK reads zeros. The notices are for what ITK passes over."""
-    header = np.fromfile(path, "<i4", _MRC_HEADER_WORDS)
-    if header[16:19].max() > 3:  # the axes of columns, rows and slices, numbered from 1
-        header = header.byteswap()
-    if path.stat().st_size < header.nbytes + header[23] + data_bytes:  # with the extended header
-        raise EOFError("it ends early")
-    is_plain = header[16:19].tolist() in ([1, 2, 3], [0, 0, 0]) and not header[4:7].any()
-    return [] if is_plain else ["its order of axes and its starting indices are ignored, and are not kept"]
+def _check_encoding(header: Any) -> None:
+    """ITK decodes two rare kinds of DICOM into wrong values."""
+    with open(header.GetFileName(), "rb") as file:
+        syntax = _TRANSFER_SYNTAX.findall(file.read(_LONGEST_META_HEADER))
+    bits = int(_tag(header, _BITS_ALLOCATED) or 0)
+    is_deep_colour = bits > 8 and _tag(header, _PHOTOMETRIC_INTERPRETATION) == "RGB"
+    if (_RUN_LENGTH in syntax and is_deep_colour) or (_BIG_ENDIAN in syntax and bits > 16):
+        raise Refusal("SimpleITK misreads its encoding; save it as uncompressed, little-endian DICOM")
 
 
 def _header(name: str) -> Any:
@@ -196,7 +207,8 @@ def write(path: Path, values: np.ndarray, like: ArrayFile) -> None:
     samples = to_samples(values, layout.dtype, like.full_scale)
     has_channels = like.channel_axis is not None
     samples = samples.reshape(*reversed(layout.size), *[-1] * has_channels)
-    image = itk.GetImageFromArray(samples, isVector=has_channels)
+    is_signed_mrc = samples.dtype == np.int8 and path.suffix.lower() in mrc.WRITTEN_EXTENSIONS
+    image = itk.GetImageFromArray(samples.view(np.uint8) if is_signed_mrc else samples, isVector=has_channels)
     image.SetSpacing(layout.spacing)
     image.SetOrigin(layout.origin)
     image.SetDirection(layout.direction)
@@ -205,6 +217,8 @@ def write(path: Path, values: np.ndarray, like: ArrayFile) -> None:
     # Not all of ITK's writers notice a full disk.
     if path.stat().st_size < samples.nbytes:
         raise OSError("the disk is full")
+    if is_signed_mrc:
+        mrc.mark_as_signed(path, samples)
 
 
 def _converted_layout(like: ArrayFile) -> ItkLayout:

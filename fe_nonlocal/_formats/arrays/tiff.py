@@ -52,6 +52,10 @@ def read(path: Path) -> ArrayFile:
             if has_palette
             else _from_samples(pixels, page, axes, options)
         )
+        valid = _valid_pixels(tiff, path)
+        # A palette's no-data value is an index, so the colours need a mask in its place.
+        if has_palette and (no_data := geotiff.no_data_sample(page, pixels)) is not None:
+            valid = (pixels[..., 0] != no_data) & (True if valid is None else valid)
         notices = []
         if series[0].is_pyramidal or any(
             part.keyframe.is_reduced for part in tiff.series if part not in series
@@ -71,7 +75,7 @@ def read(path: Path) -> ArrayFile:
             notices.append(f"its unit {calibration.unknown_unit!r} is no known length, and is not converted")
         is_placed = affine is not None and len(axes.space) == 2 and file.layout.orientation == 1
         return replace(
-            _calibrated(_with_mask(file, _valid_pixels(tiff, path)), axes, calibration),
+            _calibrated(_with_mask(file, valid), axes, calibration),
             frames=axes.describe_frames(),
             affine=affine if is_placed else None,
             is_placed=is_placed,
@@ -137,7 +141,7 @@ def _from_palette(indices: np.ndarray, page: Any, axes: Axes, options: dict[str,
         "colormap": None,
         "metadata": {"axes": axes.letters},
         "bitspersample": None,
-        "extratags": [tag for tag in options["extratags"] if tag[0] != geotiff.NO_DATA],  # which is an index
+        "extratags": [tag for tag in options["extratags"] if tag[0] != geotiff.NO_DATA],
     }
     return _from_pixels(
         pixels, page, TiffLayout(axes, options, _orientation(page)), full_scale_of(pixels.dtype)

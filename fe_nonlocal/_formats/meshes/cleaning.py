@@ -18,7 +18,7 @@ class WholeMesh:
     Attributes:
         contents: the file's cells of one dimension, straightened and each once, with their points.
         notices: the changes that the user should know about.
-        left_out: in words, the file's other cells and points.
+        left_out: in words, the file's other cells and points, and its extras.
     """
 
     contents: FileContents
@@ -199,7 +199,8 @@ def whole_mesh(contents: FileContents, names: Sequence[str], dim: int | None = N
         "repeated cell": len(rows) - len(whole.shapes),
         "unused point": int(np.sum(~np.isin(np.arange(len(contents.points)), contents.nodes))),
     }
-    return WholeMesh(whole, notices, [counted(count, thing) for thing, count in counts.items() if count])
+    left_out = [counted(count, thing) for thing, count in counts.items() if count]
+    return WholeMesh(whole, notices, left_out + contents.extras)
 
 
 def _simplest_shapes(contents: FileContents) -> np.ndarray:

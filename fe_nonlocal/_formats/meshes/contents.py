@@ -30,6 +30,7 @@ class FileContents:
         faces: for the position of each polyhedron, the points around each of its faces.
         fields: the scalar and vector fields. A tensor is the vector of its entries.
         unusable: for each other field, why it cannot be read.
+        extras: in words, what else the file holds, which is not read.
         step: the mesh's own, if it changes with time.
         is_series: on a file's first mesh, whether anything in the file has several steps.
         has_other_meshes: on a file's first mesh, whether the reader passed over meshes without fields.
@@ -42,6 +43,7 @@ class FileContents:
     faces: dict[int, list[np.ndarray]] = field(default_factory=dict)
     fields: dict[str, Field] = field(default_factory=dict)
     unusable: dict[str, str] = field(default_factory=dict)
+    extras: list[str] = field(default_factory=list)
     step: Step | None = None
     is_series: bool = False
     has_other_meshes: bool = False

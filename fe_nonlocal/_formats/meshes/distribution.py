@@ -1,6 +1,6 @@
 """Between plain arrays on rank 0 and distributed DOLFINx objects."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -37,7 +37,9 @@ def distribute(plain: PlainMesh | None, comm: MPI.Comm) -> Distributed:
     points = np.empty((0, gdim)) if plain is None else plain.points[:, :gdim]
     cells = np.empty((0, shape.corners), np.int64) if plain is None else plain.cells[:, shape.other_order]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape.name, 1, shape=(gdim,)))
-    partitioner = _partitioner() if comm.size > 1 else None
+    # DOLFINx asks other ranks about each facet with fewer cells than the partitioner's limit of 2. Without a
+    # limit that takes quadratic time. Rank 0 holds all cells, so it misses no branch.
+    partitioner = cell_partitioner(dolfinx.mesh.GhostMode.shared_facet) if comm.size > 1 else None
     # Any number of cells may meet at a facet: surfaces and curves can branch.
     mesh = dolfinx.mesh.create_mesh(comm, cells, domain, points, partitioner, max_facet_to_cell_links=None)
 
@@ -54,16 +56,6 @@ def distribute(plain: PlainMesh | None, comm: MPI.Comm) -> Distributed:
         rows = np.asarray(mesh.topology.original_cell_index)[:, None] if field.on_cells else input_nodes(mesh)
         u.x.array.reshape(-1, *field.values.shape[1:])[u.function_space.dofmap.list] = field.values[rows]
     return Distributed(mesh, functions)
-
-
-def _partitioner() -> Callable[..., object]:
-    """For cells that all start on one rank.
-
-    DOLFINx asks other ranks for the neighbours at each facet that has fewer cells than the given limit. With
-    no limit that is every facet, and removing the repeated answers takes a time quadratic in the cells. One
-    rank that holds all cells finds every neighbour by itself, so 2 is right even where the mesh branches.
-    """
-    return cell_partitioner(dolfinx.mesh.GhostMode.shared_facet)
 
 
 def _kind(field: Field) -> tuple[bool, tuple[int, ...]]:

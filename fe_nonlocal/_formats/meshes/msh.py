@@ -68,6 +68,7 @@ class _Entity(NamedTuple):
 
     physical: int
     geometrical: int
+    has_more_groups: bool = False
 
 
 # By dimension and tag.
@@ -154,6 +155,9 @@ def read(path: Path, step: int | None) -> list[FileContents]:
     contents = _contents(numbered_points, blocks, views, binary, step)
     if "gmsh:physical" in contents.fields:
         contents.fields["gmsh:physical"].group_names = group_names
+    highest = max(block.shape.dim for block in blocks)
+    if any(entity.has_more_groups for (dim, _), entity in entities.items() if dim == highest):
+        contents.extras.append("all but the first physical group of each cell")
     return [contents]
 
 
@@ -215,7 +219,7 @@ def _entities(numbers: _Numbers, partitioned: bool) -> _Entities:
             numbers.take(_REAL, 6 if dim else 3)  # its bounding box
             groups = numbers.take(_INT, numbers.one(_SIZE))
             # The sign of a group's number is the entity's orientation in it.
-            entities[dim, tag] = _Entity(abs(int(groups[0])) if len(groups) else 0, parent)
+            entities[dim, tag] = _Entity(abs(int(groups[0])) if len(groups) else 0, parent, len(groups) > 1)
             if dim:
                 numbers.take(_INT, numbers.one(_SIZE))  # its boundary
     return entities
@@ -256,7 +260,7 @@ def _blocks_41(numbers: _Numbers, entities: _Entities) -> Iterator[_Block]:
         count = numbers.one(_SIZE)
         shape, node_count = _element_type(code)
         rows = numbers.take(_SIZE, count * (1 + node_count)).reshape(count, 1 + node_count)
-        physical, geometrical = entities.get((dim, entity), _Entity(0, entity))
+        physical, geometrical, _ = entities.get((dim, entity), _Entity(0, entity))
         yield _Block(shape, rows[:, 0], rows[:, 1:], np.full(count, physical), np.full(count, geometrical))
 
 
@@ -387,11 +391,11 @@ def write(path: Path, mesh: FileContents) -> None:
             )
     point_data = {name: _padded(field) for name, field in mesh.fields.items() if not field.on_cells}
     by_run = {name: np.split(values, breaks) for name, values in cell_data.items()}
-    groups = {name: (label, dim) for (dim, label), name in _names_of_groups(mesh).items()}
+    groups = {name: (label, dim) for (dim, label), name in names_of_groups(mesh).items()}
     meshio.gmsh.write(path, meshio.Mesh(mesh.points, cells, point_data, by_run, groups), "2.2", binary=True)
 
 
-def _names_of_groups(mesh: FileContents) -> dict[tuple[int, int], str]:
+def names_of_groups(mesh: FileContents) -> dict[tuple[int, int], str]:
     """By dimension and number, of the physical groups that have cells in `mesh`."""
     groups = mesh.fields.get("gmsh:physical")
     if groups is None or not groups.group_names:

@@ -29,6 +29,7 @@ def joined(pieces: Sequence[FileContents]) -> FileContents:
         np.concatenate([piece.shapes for piece in pieces]),
         np.concatenate([piece.node_counts for piece in pieces]),
         np.concatenate([piece.nodes + first_points[i] for i, piece in enumerate(pieces)]),
+        extras=list(dict.fromkeys(extra for piece in pieces for extra in piece.extras)),
     )
     for i, piece in enumerate(pieces):
         piece.check_nodes()  # after joining, a wrong number would mean a point of another piece

@@ -73,6 +73,8 @@ def from_vtk(data_set: Any) -> FileContents:
                 contents.shapes[vtk_to_numpy(array).astype(int) & _DUPLICATE_OR_HIDDEN_CELL > 0] = Shape.ghost
             elif name != "vtkOriginalCellIds":
                 contents.add(name, Field(_numbers(array), on_cells))
+    loose = data_set.GetFieldData()
+    contents.extras = [f"the field data {loose.GetArrayName(i)!r}" for i in range(loose.GetNumberOfArrays())]
     if GHOST_FLAGS in contents.fields:
         is_hidden = contents.fields[GHOST_FLAGS].values.astype(int) & _HIDDEN_POINT > 0
         cell_of_node = np.repeat(np.arange(len(contents.shapes)), contents.node_counts)

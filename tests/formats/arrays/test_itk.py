@@ -1,6 +1,7 @@
 """DICOM, NRRD, MetaImage, MRC and Analyze."""
 
 import os
+import struct
 import sys
 
 import nibabel
@@ -73,6 +74,52 @@ def test_mrc_is_denoised_in_its_voxel_sizes():
     assert_same_place(result, image)
     expected = nl.denoise(SAMPLES, 50, 1, spacing=(2, 0.75, 0.5))
     np.testing.assert_allclose(itk.GetArrayFromImage(result), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["a.mrc", "a.map"])
+@pytest.mark.parametrize("statistics", [(-100, 99, 0), (0, -1, -2)], ids=["known", "not set"])
+def test_signed_bytes_of_mrc_stay_signed(name, statistics):
+    samples = (SAMPLES % 200 - 100).astype("i1")
+    header = bytearray(1024)
+    struct.pack_into("<4i", header, 0, 6, 5, 4, 0)
+    struct.pack_into("<3i6f3i3f", header, 28, 6, 5, 4, 6, 5, 4, 90, 90, 90, 1, 2, 3, *statistics)
+    struct.pack_into("<i", header, 108, 20140)
+    struct.pack_into("6s", header, 208, b"MAP DD")
+    with open(name, "wb") as file:
+        file.write(header + samples.tobytes())
+    file = read_array(name)
+    assert np.array_equal(file.values, samples)
+    write_array("out.mrc", file.values - 1, file)
+    assert np.array_equal(np.fromfile("out.mrc", "i1", offset=1024), samples.ravel() - 1)
+    assert np.array_equal(read_array("out.mrc").values, samples - 1)
+
+
+def save_big_endian_dicom(samples):
+    """With a slope of ½. Each element is its tag, its type, its length and its value."""
+
+    def element(order, group, number, kind, value):
+        value = struct.pack(f"{order}H", value) if kind == b"US" else value + b"\0" * (len(value) % 2)
+        layout = "HH2s2xI" if kind == b"OW" else "HH2sH"
+        return struct.pack(order + layout, group, number, kind, len(value)) + value
+
+    tomography = b"1.2.840.10008.5.1.4.1.1.2"
+    meta = element("<", 2, 2, b"UI", tomography) + element("<", 2, 16, b"UI", b"1.2.840.10008.1.2.2")
+    bits = 8 * samples.itemsize
+    sizes = {0x10: len(samples), 0x11: samples.shape[1], 0x100: bits, 0x101: bits, 0x102: bits - 1, 0x103: 1}
+    elements = [(8, 0x16, b"UI", tomography), (0x28, 2, b"US", 1), (0x28, 4, b"CS", b"MONOCHROME2 ")]
+    elements += [(0x28, number, b"US", size) for number, size in sizes.items()]
+    elements += [(0x28, 0x1052, b"DS", b"0 "), (0x28, 0x1053, b"DS", b"0.5 ")]
+    elements.append((0x7FE0, 0x10, b"OW", samples.byteswap().tobytes()))
+    with open("a.dcm", "wb") as file:
+        file.write(bytes(128) + b"DICM" + element("<", 2, 0, b"UL", struct.pack("<I", len(meta))) + meta)
+        file.write(b"".join(element(">", *each) for each in elements))
+    return "a.dcm"
+
+
+def test_big_endian_dicom_is_read_right_or_refused():
+    assert np.array_equal(read_array(save_big_endian_dicom(SAMPLES[0])).values, SAMPLES[0] / 2)
+    with pytest.raises(ValueError, match="misreads its encoding"):
+        read_array(save_big_endian_dicom(SAMPLES[0].astype("i4")))
 
 
 def test_one_slice_without_an_extension_keeps_its_place_in_space():

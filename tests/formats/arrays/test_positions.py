@@ -40,6 +40,15 @@ def test_a_mask_acts_as_no_data_and_is_kept(pixels, place):
     assert np.abs(255 * read_array("filled.tif").values - pixels[VALID].mean(axis=0)).max() <= 0.5
 
 
+def test_the_no_data_index_of_a_palette_becomes_a_mask():
+    colours = np.zeros((3, 256), "u2")
+    colours[:, 1] = 257 * np.array([10, 20, 30])
+    tifffile.imwrite("in.tif", VALID.astype("u1"), colormap=colours, extratags=[(42113, "s", 0, "0")])
+    assert main(["denoise", "in.tif", "-o", "out.tif", "--alpha", "10"]) == 0
+    result, mask = (tifffile.imread("out.tif", key=page) for page in (0, 1))
+    assert np.array_equal(mask, VALID) and (result[VALID] == [10, 20, 30]).all()
+
+
 def test_pixel_is_point_places_the_centre():
     area = geotiff("area.tif")
     assert on_grid_of(area, geotiff("same.tif", (5e5 + 15, 4e6 - 10), raster_type=2)).shape == (6, 8)

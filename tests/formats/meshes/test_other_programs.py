@@ -1,6 +1,7 @@
 """PLY and STL in full, Exodus, Abaqus, Medit, legacy FEniCS, Gmsh's groups and VTK's flags."""
 
 import shlex
+import shutil
 import struct
 
 import gmsh
@@ -15,7 +16,7 @@ import fe_nonlocal as nl
 from fe_nonlocal._cli import main
 
 from mesh_samples import assert_linear, cell_count, linear, measure, notice
-from support import gathered
+from support import ROOT, gathered
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(split into|straightened|merged)")
 
@@ -86,7 +87,7 @@ def test_ascii_stl_keeps_its_digits_and_its_shared_corners():
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
-def test_gmsh_groups_keep_their_numbers_and_names(version):
+def test_gmsh_groups_keep_their_numbers_and_names(version, capsys):
     gmsh.initialize(readConfigFiles=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -96,11 +97,16 @@ def test_gmsh_groups_keep_their_numbers_and_names(version):
         gmsh.model.occ.synchronize()
         gmsh.model.addPhysicalGroup(2, [1, -2], 5, "cast iron")
         gmsh.model.addPhysicalGroup(2, [3], 6, "Öl")
+        gmsh.model.addPhysicalGroup(2, [3], 7, "fluids")
         gmsh.model.addPhysicalGroup(1, [1], 5, "wall")
         gmsh.model.mesh.generate(2)
         gmsh.write("a.msh")
         assert set(nl.read_function("a.msh", "gmsh:physical").x.array) == {5, 6}
         assert main(["denoise", "a.msh", "-o", "out.msh", "--field", "gmsh:geometrical", "--alpha", "0"]) == 0
+        lost = "repeated cells" if version == 2.2 else "all but the first physical group of each cell"
+        assert lost in capsys.readouterr().err
+        assert main(["denoise", "a.msh", "-o", "out.vtu", "--field", "gmsh:geometrical", "--alpha", "0"]) == 0
+        assert "the names of the physical groups" in capsys.readouterr().err
         gmsh.clear()
         gmsh.open("out.msh")
         names = {group: gmsh.model.getPhysicalName(*group) for group in gmsh.model.getPhysicalGroups()}
@@ -151,7 +157,7 @@ def test_awkward_names_come_back_or_are_refused(suffix, tmp_path):
 
 def save_exodus(name, as_meshio):
     """Two blocks and two steps, by the format's specification. Only the second block has the cell field."""
-    with netcdf_file(name, "w") as file:
+    with netcdf_file(name, "w", version=1 if as_meshio else 2) as file:
         file.api_version = file.version = np.float32(5.1)
         file.floating_point_word_size, file.title = 8, "two blocks"
         if not as_meshio:
@@ -201,6 +207,21 @@ def test_exodus_blocks_and_steps(as_meshio, capfd):
     with pytest.raises(ValueError, match="truncated"):
         nl.read_mesh("a.e")
     assert capfd.readouterr() == ("", "")
+
+
+def test_exodus_in_the_format_for_large_files(capsys):
+    shutil.copy(ROOT / "tests" / "data" / "cdf5.e", "a.e")
+    for step in (0, 1):
+        coordinate = nl.read_function("a.e", "T", step=step)
+        assert gathered(coordinate).tolist() == [[0, 1 / 3, 1 / 3, 0], [0, 0, 1 / 7, 1 / 7]][step]
+        assert measure(coordinate.function_space.mesh) == pytest.approx(1 / 21, rel=1e-14)
+    assert main(["denoise", "a.e", "-o", "out.vtu", "--field", "T", "--alpha", "0"]) == 0
+    assert "out.vtu leaves out the node sets" in capsys.readouterr().err
+    for length, place in (-8, "variable 'vals_nod_var1'"), (200, "header"):
+        with open("a.e", "r+b") as file:
+            file.truncate(length % file.seek(0, 2))
+        with pytest.raises(ValueError, match=f"truncated.* in its {place}"):
+            nl.read_mesh("a.e")
 
 
 def test_exodus_as_vtk_writes_it():

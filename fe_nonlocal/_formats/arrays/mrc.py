@@ -1,0 +1,48 @@
+"""What ITK overlooks in the header of an MRC file."""
+
+from pathlib import Path
+
+import numpy as np
+
+WRITTEN_EXTENSIONS = (".mrc", ".rec")
+# Places in the header, in words of four bytes.
+_WORDS = 256
+_STARTS = slice(4, 7)
+_AXES = slice(16, 19)  # of columns, rows and slices, numbered from 1
+_MINIMUM = 19
+_MAXIMUM = 20
+_EXTENDED_BYTES = 23
+_VERSION = 27
+_FIRST_VERSION_WITH_SIGNED_BYTES = 20140
+
+
+def checked_samples(path: Path, samples: np.ndarray) -> np.ndarray:
+    """Raise if the file ends early, where ITK reads zeros.
+
+    ITK takes bytes as signed only if the header's minimum is negative, but that need not be set.
+    """
+    header = _header(path)
+    if path.stat().st_size < header.nbytes + header[_EXTENDED_BYTES] + samples.nbytes:
+        raise EOFError("it ends early")
+    claims_unsigned = header.view("f4")[_MAXIMUM] > np.iinfo(np.int8).max
+    is_signed = header[_VERSION] >= _FIRST_VERSION_WITH_SIGNED_BYTES and not claims_unsigned
+    return samples.view(np.int8) if samples.dtype == np.uint8 and is_signed else samples
+
+
+def notices(path: Path) -> list[str]:
+    header = _header(path)
+    is_plain = header[_AXES].tolist() in ([1, 2, 3], [0, 0, 0]) and not header[_STARTS].any()
+    return [] if is_plain else ["its order of axes and its starting indices are ignored, and are not kept"]
+
+
+def mark_as_signed(path: Path, samples: np.ndarray) -> None:
+    """ITK writes only unsigned bytes. Readers tell signed ones by the minimum, maximum and mean."""
+    statistics = np.array([samples.min(), samples.max(), samples.mean()], np.float32)
+    with path.open("r+b") as file:
+        file.seek(_MINIMUM * statistics.itemsize)
+        file.write(statistics.tobytes())
+
+
+def _header(path: Path) -> np.ndarray:
+    header = np.fromfile(path, np.int32, _WORDS)
+    return header.byteswap() if header[_AXES].max() > 3 else header
