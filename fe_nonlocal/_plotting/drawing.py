@@ -20,9 +20,9 @@ from fe_nonlocal._formats.meshes.arrays import PlainMesh
 from fe_nonlocal._formats.meshes.distribution import gather, gather_mesh
 from fe_nonlocal._parallel import failing_together, on_root
 from fe_nonlocal._plotting import figure, opengl, scenes
-from fe_nonlocal._plotting.panels import VALUES, Row, Surface
+from fe_nonlocal._plotting.panels import VALUES, Row, Style, Surface
 from fe_nonlocal._plotting.rows import make_rows
-from fe_nonlocal._plotting.subjects import Subject, array_subject, mesh_subject, shown_fields
+from fe_nonlocal._plotting.subjects import subjects_of
 
 type Drawable = Function | Mesh | PlainMesh | ArrayLike
 type Fields = Drawable | Mapping[str, Drawable]
@@ -64,66 +64,39 @@ def plot(
             of range, or `path` does not end in .png.
         OSError: If `path` cannot be written.
     """
-    plot_rows(
-        [fields],
-        path,
-        warp=warp,
-        channel_axis=channel_axis,
-        spacing=spacing,
-        limits=limits,
-        cmap=cmap,
-        comm=comm,
-    )
-
-
-def plot_rows(
-    rows: Sequence[Fields] | Mapping[str, Fields],
-    path: str | os.PathLike[str] | None = None,
-    *,
-    warp: bool = False,
-    channel_axis: int | None = None,
-    spacing: float | Sequence[float] | None = None,
-    limits: tuple[float, float] | None = None,
-    cmap: str | None = None,
-    comm: MPI.Comm | None = None,
-) -> None:
-    """Like `plot`, for several rows with a colour scale each. A mapping's keys label the rows."""
-    labelled = rows.items() if isinstance(rows, Mapping) else [("", fields) for fields in rows]
-    titled = [(label, fields if isinstance(fields, Mapping) else {"": fields}) for label, fields in labelled]
-    if not titled or not all(fields for _, fields in titled):
+    titled = fields if isinstance(fields, Mapping) else {"": fields}
+    if not titled:
         raise ValueError("there is nothing to draw")
     for name, value in ("channel_axis", channel_axis), ("spacing", spacing), ("limits", limits):
         refuse_field(name, value)
     if limits is not None and not (len(limits) == 2 and -np.inf < limits[0] < limits[1] < np.inf):
         raise ValueError(f"limits must be two finite numbers, the lower first, not {limits}")
     if comm is None:
-        items = [item for _, row in titled for item in row.values()]
-        meshes = [item.function_space.mesh if isinstance(item, Function) else item for item in items]
+        meshes = [u.function_space.mesh if isinstance(u, Function) else u for u in titled.values()]
         comms = [mesh.comm for mesh in meshes if isinstance(mesh, Mesh)]
         comm = max(comms, key=lambda candidate: candidate.size, default=MPI.COMM_SELF)
     if path is not None:
         check_plot_output(path, comm=comm)
-    gathered = [(label, {str(title): _gathered(u) for title, u in row.items()}) for label, row in titled]
-
-    def subjects_of(title: str, item: PlainMesh | ArrayLike) -> dict[str, Subject]:
-        if isinstance(item, PlainMesh):
-            return {name: mesh_subject(mesh, warp) for name, mesh in shown_fields(title, item).items()}
-        return {title: array_subject(item, warp, channel_axis, spacing)}
-
-    with failing_together(comm), warnings.catch_warnings():
-        # Importing pyvista in a notebook asks for widgets, for the progress of downloads that we never make.
-        warnings.filterwarnings("ignore", "IProgress not found")
+    gathered = {str(title): _gathered(item) for title, item in titled.items()}
+    with failing_together(comm):
         try:
             if comm.rank == 0:
-                laid_out = []
-                for label, row in gathered:
-                    subjects: dict[str, Subject] = {}
-                    for title, item in row.items():
-                        subjects |= subjects_of(title, item)
-                    laid_out += make_rows(label, subjects, limits, cmap)
-                _draw(laid_out, path)
+                plot_rows({"": gathered}, path, Style(warp, channel_axis, spacing, limits, cmap))
         finally:
             _wait_asleep(comm)
+
+
+def plot_rows(
+    rows: Mapping[str, Mapping[str, PlainMesh | ArrayLike]], path: str | os.PathLike[str] | None, style: Style
+) -> None:
+    """Like `plot` on this rank alone, for rows with a colour scale each. Keys are their labels and titles."""
+    with warnings.catch_warnings():
+        # Importing pyvista in a notebook asks for widgets, for the progress of downloads that we never make.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        laid_out = []
+        for label, fields in rows.items():
+            laid_out += make_rows(label, subjects_of(fields, style), style)
+        _draw(laid_out, path)
 
 
 def check_plot_output(

@@ -1,5 +1,6 @@
 """What each panel shows, whichever library then draws it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -10,6 +11,16 @@ ARROWS = "arrows"  # the vectors whose lengths the values are, in the coordinate
 
 # Above and below a curve, as a share of the scale, so that it does not touch the frame.
 _CURVE_MARGIN = 0.05
+
+
+class Style(NamedTuple):
+    """The options of `plot`."""
+
+    warp: bool = False
+    channel_axis: int | None = None
+    spacing: float | Sequence[float] | None = None
+    limits: tuple[float, float] | None = None
+    cmap: str | None = None
 
 
 class Limits(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fe_nonlocal._plotting.panels import Limits, Panel, Picture, Row, is_coloured
+from fe_nonlocal._plotting.panels import Limits, Panel, Picture, Row, Style, is_coloured
 from fe_nonlocal._plotting.slices import Slice, Volume, common_slices
 from fe_nonlocal._plotting.subjects import Subject
 
@@ -15,9 +15,7 @@ _COLOUR_OVERSHOOT = 1.0
 _DARKEST_HIGHLIGHT = 0.1
 
 
-def make_rows(
-    label: str, subjects: dict[str, Subject], limits: tuple[float, float] | None, colour_map: str | None
-) -> list[Row]:
+def make_rows(label: str, subjects: dict[str, Subject], style: Style) -> list[Row]:
     """One row, unless it has a volume and something else: then one for each axis, so that slices compare."""
     volumes = {title: each for title, each in subjects.items() if isinstance(each, Volume)}
     rows: list[dict[str, Panel]] = [{}, {}, {}]
@@ -36,9 +34,9 @@ def make_rows(
             rows[0][title] = subject
 
     panels = [panel for row in rows for panel in row.values()]
-    if limits is None:
+    if (limits := style.limits) is None:
         limits = _limits((subject.values for subject in subjects.values()), any(map(is_coloured, panels)))
-    colour_map = colour_map or ("gray" if all(isinstance(panel, Picture) for panel in panels) else "viridis")
+    colour_map = style.cmap or ("gray" if all(isinstance(panel, Picture) for panel in panels) else "viridis")
     return [Row(label, row, Limits(*limits), colour_map) for row in rows if row]
 
 

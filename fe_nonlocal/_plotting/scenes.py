@@ -84,11 +84,8 @@ def show_window(rows: list[Row]) -> None:
                 alike.setdefault(key, []).append(i * columns + j)
             for views in alike.values():
                 plotter.link_views(views)
-        if all(
-            isinstance(p, Picture) or getattr(p, "view", "") == "flat"
-            for r in rows
-            for p in r.panels.values()
-        ):
+        panels = [panel for row in rows for panel in row.panels.values()]
+        if all(isinstance(panel, Picture) or getattr(panel, "view", "") == "flat" for panel in panels):
             plotter.enable_2d_style()
         plotter.show()
 
@@ -103,19 +100,14 @@ def _add_colour_bar(plotter: Any, actor: Any, name: str) -> None:
 
 def _chart(title: str, curve: Curve, row: Row) -> Any:
     import pyvista
+    from matplotlib.colors import to_hex
 
     chart = pyvista.Chart2D(x_label="", y_label="")
     for channel, values in enumerate(curve.values.T):
-        chart.line(curve.x, np.ascontiguousarray(values), color=_line_colour(channel), width=2)
+        chart.line(curve.x, np.ascontiguousarray(values), color=to_hex(f"C{channel}"), width=2)
     chart.title = title
     chart.y_range = list(row.limits.with_margin())
     return chart
-
-
-def _line_colour(channel: int) -> str:
-    from matplotlib.colors import to_hex
-
-    return to_hex(f"C{channel}")
 
 
 def _add_surface(plotter: Any, surface: Surface, row: Row, aspect: float) -> Any:

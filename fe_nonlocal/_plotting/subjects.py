@@ -1,6 +1,6 @@
 """From a mesh or an array to the panel that shows it, or to a volume, which takes several."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from fe_nonlocal._plotting.panels import (
     Curve,
     Panel,
     Picture,
+    Style,
     Surface,
     into_plane,
     is_coloured,
@@ -28,7 +29,18 @@ type Subject = Panel | Volume
 _NEGLIGIBLE_LENGTH = 1e-9
 
 
-def shown_fields(title: str, mesh: PlainMesh) -> dict[str, PlainMesh]:
+def subjects_of(fields: Mapping[str, PlainMesh | ArrayLike], style: Style) -> dict[str, Subject]:
+    """By their titles."""
+    subjects: dict[str, Subject] = {}
+    for title, item in fields.items():
+        if isinstance(item, PlainMesh):
+            subjects |= {name: mesh_subject(mesh, style.warp) for name, mesh in _shown(title, item).items()}
+        else:
+            subjects[title] = _array_subject(item, style)
+    return subjects
+
+
+def _shown(title: str, mesh: PlainMesh) -> dict[str, PlainMesh]:
     """The field itself or, if it has components that make neither arrows nor curves, each of them."""
     field = mesh.fields.get(VALUES)
     if field is None or not field.is_vector:
@@ -99,9 +111,8 @@ def _curve(x: np.ndarray, values: np.ndarray) -> Curve:
     return Curve(np.insert(x, gaps, x[gaps]), np.insert(values, gaps, np.nan, axis=0))
 
 
-def array_subject(
-    array: ArrayLike, warp: bool, channel_axis: int | None, spacing: float | Sequence[float] | None
-) -> Subject:
+def _array_subject(array: ArrayLike, style: Style) -> Subject:
+    channel_axis, spacing = style.channel_axis, style.spacing
     raw = np.asarray(array)
     if raw.dtype.kind == "c":
         raise ValueError("a complex array cannot be drawn; give its real part, imaginary part or modulus")
@@ -127,7 +138,7 @@ def array_subject(
     if dim == 3:
         return ArrayVolume(values, steps)
     picture = Picture(values, steps)
-    if not warp:
+    if not style.warp:
         return picture
     if is_coloured(picture):
         raise ValueError("a colour picture has no height to warp by")

@@ -12,7 +12,7 @@ from PIL import Image
 from fe_nonlocal._formats.meshes.distribution import gather
 from fe_nonlocal._plotting import RenderingUnavailable, opengl, plot, plot_rows
 from fe_nonlocal._plotting.arrows import arrow_glyphs
-from fe_nonlocal._plotting.panels import VALUES
+from fe_nonlocal._plotting.panels import VALUES, Style
 from fe_nonlocal._plotting.subjects import mesh_subject
 
 from support import WORLD, function, make_mesh, run_python, space
@@ -54,8 +54,8 @@ def test_panels_share_a_scale_and_y_points_up(shared_path, rendering):
 
 
 def test_each_row_has_its_own_scale(tmp_path):
-    rows = {"first": np.array([[0.0, 1.0, 4.0]]), "second": np.array([[0.0, 300.0, 400.0]])}
-    plot_rows(rows, tmp_path / "a.png", cmap="viridis")
+    rows = {"first": {"": np.array([[0.0, 1.0, 4.0]])}, "second": {"": np.array([[0.0, 300.0, 400.0]])}}
+    plot_rows(rows, tmp_path / "a.png", Style(cmap="viridis"))
     assert patch(tmp_path / "a.png", viridis(0.25)).row < patch(tmp_path / "a.png", viridis(0.75)).row
 
 

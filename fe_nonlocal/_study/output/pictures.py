@@ -6,15 +6,13 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from mpi4py import MPI
-
 from dolfinx.fem import Function
 
 from fe_nonlocal._formats.atomic import atomic_path
 from fe_nonlocal._formats.meshes.arrays import PlainMesh
 from fe_nonlocal._kernels import Fractional
 from fe_nonlocal._plotting import plot_rows
-from fe_nonlocal._plotting.panels import VALUES
+from fe_nonlocal._plotting.panels import VALUES, Style
 from fe_nonlocal._study.discretization.parts import collected, collected_field
 from fe_nonlocal._study.kernels import FRACTIONAL, horizon_of
 from fe_nonlocal._study.outcome import Outcome
@@ -57,7 +55,7 @@ def choose_panels(
 def draw_minimizers(path: Path, outcomes: Sequence[Outcome], panels: Sequence[Panels], warp: bool) -> None:
     """A row of `panels` for each of the `outcomes`, on this rank alone."""
     labels = [f"{outcome.name}\n{scheme(outcome)}, p = {outcome.p:g}" for outcome in outcomes]
-    plot_rows(dict(zip(labels, panels, strict=True)), path, warp=warp, comm=MPI.COMM_SELF)
+    plot_rows(dict(zip(labels, panels, strict=True)), path, Style(warp=warp))
 
 
 def draw_errors(path: Path, outcomes: Sequence[Outcome]) -> None:
