@@ -11,13 +11,7 @@ from fe_nonlocal._assembly.fractional.regularizer import split_if_cheaper
 from fe_nonlocal._assembly.grid import uniform_grid
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.memory import require_indexable, require_memory
-from fe_nonlocal._assembly.patterns import (
-    find_pattern,
-    halo_reach,
-    has_a_slit,
-    pattern_for_pairs,
-    pattern_pairs,
-)
+from fe_nonlocal._assembly.patterns import find_pattern, has_a_slit, pattern_for_pairs
 from fe_nonlocal._assembly.priors import Priors
 from fe_nonlocal._assembly.regularizers.integral import QuadratureRegularizer
 from fe_nonlocal._assembly.regularizers.pairs import on_graph, on_grid
@@ -33,6 +27,7 @@ from fe_nonlocal._quadrature.coupling import Coupling
 from fe_nonlocal._quadrature.exterior import require_exterior_rule
 from fe_nonlocal._quadrature.p1.rays import RayQuotients
 from fe_nonlocal._quadrature.p1.shared_rays import SharedRays, can_share_rays
+from fe_nonlocal._quadrature.repeated_cells import own_shares, repeated_pairs
 from fe_nonlocal._quadrature.rules import Rule, select_rule
 from fe_nonlocal._quadrature.task import Task
 
@@ -53,21 +48,21 @@ class Request:
     def rule(self) -> Rule:
         return select_rule(self.task)
 
-    def patch(self, reach: float | None = None) -> tuple[Layout, Patch, Task]:
-        """This rank's cells with their halo, which by default reaches as far as the kernel."""
+    def patch(self, margin: float = 0.0) -> tuple[Layout, Patch, Task]:
+        """This rank's cells with their halo, which reaches `margin` further than the kernel."""
         space = self.priors.space
         if isinstance(self.kernel, Fractional):
             entries = float(space.comm.allreduce(space.owned)) ** 2
             advice = "Use a coarser mesh, more machines, or a kernel with a horizon such as Power."
             require_memory(space.comm, entries, _BYTES_PER_DENSE_ENTRY, "entries of a dense matrix", advice)
-        return patch_for(space, self.task, self.rule, reach or self.task.density.reach)
+        return patch_for(space, self.task, self.rule, self.task.density.reach + margin)
 
     def of_pairs(self, layout: Layout, pairs: Pairs) -> Regularizer:
         """From the pairs of a rule, which know nothing of the priors."""
         return self.of_weighted_pairs(layout, self.priors.weighted(layout, pairs))
 
     def of_weighted_pairs(self, layout: Layout, pairs: Pairs) -> Regularizer:
-        """The exact rules for P1 give weights of either sign, and all others a graph."""
+        """The exact rules for P1 give a quadratic form, with weights of either sign. Others give a graph."""
         if self.rule.p is None:
             return on_graph(layout, self.task.p, pairs)
         return QuadraticRegularizer(layout, pairs)
@@ -145,14 +140,20 @@ def _on_uniform_grid(request: Request) -> Regularizer | None:
 def _from_repeated_cells(request: Request) -> Regularizer | None:
     """On a mesh that repeats a few simplices, an exact rule runs on a sample of it."""
     space = request.priors.space
-    if space.element == "P1" and request.priors.coupling is not None:
+    is_p1 = space.element == "P1"
+    if is_p1 and request.priors.coupling is not None:
         return None
     pattern = pattern_for_pairs(space, request.task)
     if pattern is None:
         return None
-    layout, patch, task = request.patch(halo_reach(space, request.task))
-    pairs = pattern_pairs(space, patch, task, pattern, request.rule)
-    return None if pairs is None else request.of_pairs(layout, pairs)
+    # A vertex gets all its pairs at once, including those of other ranks' cells at it.
+    layout, patch, task = request.patch(margin=space.cell_size if is_p1 and space.comm.size > 1 else 0)
+    if is_p1 and has_a_slit(space, patch, pattern):
+        return None
+    shares = own_shares(patch, task)
+    with failing_together(space.comm):
+        pairs = repeated_pairs(patch, task, pattern, request.rule.integrate, shares)
+    return request.of_pairs(layout, pairs)
 
 
 def _by_shared_rays(request: Request) -> Regularizer | None:
@@ -202,7 +203,7 @@ def by_rule(request: Request) -> Regularizer:
 
 
 def _of_points(layout: Layout, p: float, source: OperatorSource, coupling: Coupling | None) -> Regularizer:
-    """For p = 2 the quadrature points add up to a matrix, which is far smaller."""
+    """From quadrature points. For p = 2 they are added up to a matrix, which is far smaller."""
     points = QuadratureRegularizer(layout, p, source, coupling)
     if p != 2:
         return points

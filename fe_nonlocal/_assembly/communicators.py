@@ -1,7 +1,10 @@
-"""Communicators for the PETSc objects of a mesh."""
+"""Communicators for the PETSc objects of a mesh, and sending rows of arrays over them."""
+
+from collections.abc import Iterable, Sequence
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 _LASTING: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
@@ -20,3 +23,11 @@ def lasting_communicator(comm: MPI.Comm) -> MPI.Comm:
         _LASTING.append(lasting)
     PETSc.garbage_cleanup(lasting)
     return lasting
+
+
+def exchanged(
+    comm: MPI.Comm, arrays: Sequence[np.ndarray], choices: Iterable[np.ndarray]
+) -> list[np.ndarray]:
+    """Send rank k the rows `choices[k]` of each array, and join those that arrive. Collective."""
+    received = comm.alltoall([[array[chosen] for array in arrays] for chosen in choices])
+    return [np.concatenate(parts) for parts in zip(*received, strict=True)]

@@ -4,6 +4,7 @@ import numpy as np
 
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.regularizers.quadratic import QuadraticRegularizer
+from fe_nonlocal._geometry.cells import outer_facets
 from fe_nonlocal._geometry.patch import Patch
 from fe_nonlocal._operators.pairs.pair_sum import Pairs
 from fe_nonlocal._parallel import failing_together
@@ -19,7 +20,7 @@ def exterior_regularizer(layout: Layout, patch: Patch, task: Task, factor: float
     with failing_together(layout.comm):
         first, second, weights = grounded_pairs(patch, task)
     weights *= factor
-    pinned = None if jumps_are_finite(task) else layout.add_up(_on_boundary(patch)) > 0
+    pinned = None if jumps_are_finite(task) else layout.add_up(_boundary_facet_counts(patch)) > 0
     is_pinned = np.zeros(layout.size, bool) if pinned is None else layout.gather(pinned) > 0
 
     # A pair with an end that is zero, outside or pinned, weighs the square of its other end.
@@ -35,9 +36,7 @@ def exterior_regularizer(layout: Layout, patch: Patch, task: Task, factor: float
     return QuadraticRegularizer(layout, pairs, ground, pinned)
 
 
-def _on_boundary(patch: Patch) -> np.ndarray:
-    """1 at the owned cells' vertices that lie on ∂Ω, else 0."""
-    cells, tips = np.nonzero(patch.neighbours[: patch.owned] < 0)
-    marks = np.zeros(len(patch.points))
-    marks[patch.cells[cells][np.arange(patch.cells.shape[1]) != tips[:, None]]] = 1
-    return marks
+def _boundary_facet_counts(patch: Patch) -> np.ndarray:
+    """For each point, the number of the owned cells' facets on ∂Ω that it lies on."""
+    cells, is_on_facet = outer_facets(patch.cells, patch.owned)
+    return np.bincount(patch.cells[cells][is_on_facet], minlength=len(patch.points))

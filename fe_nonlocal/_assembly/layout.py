@@ -30,7 +30,7 @@ class Layout:
         self.offsets = np.cumsum([0, *comm.allgather(owned)])
         self.total = int(self.offsets[-1])
         if ids is not None:
-            owners = np.searchsorted(self.offsets, ids, side="right") - 1
+            owners = self.owners(ids)
             remote = np.column_stack([owners, ids - self.offsets[owners]]).astype(PETSc.IntType)
             self._forest = PETSc.SF().create(comm)
             self._forest.setGraph(owned, None, remote.ravel())
@@ -38,6 +38,10 @@ class Layout:
     @property
     def ids(self) -> np.ndarray:
         return np.arange(self.size) if self._ids is None else self._ids
+
+    def owners(self, dofs: np.ndarray) -> np.ndarray:
+        """The rank of each of these global dofs."""
+        return np.searchsorted(self.offsets, dofs, side="right") - 1
 
     def gather(self, owned: np.ndarray) -> np.ndarray:
         """The local copies. The result may be the argument itself."""

@@ -5,6 +5,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from fe_nonlocal._assembly.communicators import exchanged
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.priors import Priors
 from fe_nonlocal._assembly.regularizers.integral import IntegralRegularizer
@@ -74,8 +75,7 @@ def _of_jumps(priors: Priors) -> Regularizer:
         areas = cell_volumes("quadrilateral" if space.cell_type == "hexahedron" else "simplex", corners)
 
     sides = index_map.local_to_global(local), np.repeat(space.dofs[:, 0], len(facet_corners)), areas
-    received = comm.alltoall([[array[owners == rank] for array in sides] for rank in range(comm.size)])
-    facets, dofs, areas = (np.concatenate(arrays) for arrays in zip(*received, strict=True))
+    facets, dofs, areas = exchanged(comm, sides, (owners == rank for rank in range(comm.size)))
     order = np.argsort(facets, kind="stable")
     twins = np.flatnonzero(np.diff(facets[order]) == 0)
     ends = dofs[order[twins]], dofs[order[twins + 1]]

@@ -13,14 +13,14 @@ _DENSE_SHARE = 0.1  # of a matrix's entries
 
 
 def require_room_for_matrix(layout: Layout, pairs: int) -> None:
-    """With so many pairs of dofs on this rank. Collective."""
+    """Raise unless a sparse matrix fits in memory, given this rank's number of pairs of dofs. Collective."""
     count = layout.comm.allreduce(pairs)
     require_memory(layout.comm, count, _NEWTON_BYTES_PER_PAIR, "pairs in a sparse matrix")
     require_indexable(layout.comm, 2 * pairs, "entries of a sparse matrix")
 
 
 def is_dense(layout: Layout, pairs: int) -> bool:
-    """With so many pairs of dofs on this rank. Collective."""
+    """Whether the pairs of dofs, of which this rank has `pairs`, fill much of a matrix. Collective."""
     return 2 * layout.comm.allreduce(pairs) > _DENSE_SHARE * layout.total**2
 
 

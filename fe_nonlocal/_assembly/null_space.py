@@ -51,7 +51,7 @@ class NullSpace(NamedTuple):
 
 
 def constants(layout: Layout) -> NullSpace:
-    """Of terms that connect all dofs."""
+    """The null space of an R whose terms connect all dofs."""
     return NullSpace(Parts(layout.comm, np.zeros(layout.owned, np.intp), 1), np.ones(1, bool))
 
 

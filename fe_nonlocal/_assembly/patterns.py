@@ -8,17 +8,8 @@ import numpy as np
 
 from fe_nonlocal._assembly.space import Space
 from fe_nonlocal._geometry.patch import Patch
-from fe_nonlocal._operators.pairs.pair_sum import Pairs
-from fe_nonlocal._parallel import extremes, failing_together
-from fe_nonlocal._quadrature.repeated_cells import (
-    Pattern,
-    cell_shapes,
-    half_steps,
-    has_twins,
-    repeated_pairs,
-    sample_counts,
-)
-from fe_nonlocal._quadrature.rules import Rule
+from fe_nonlocal._parallel import extremes
+from fe_nonlocal._quadrature.repeated_cells import Pattern, cell_shapes, half_steps, sample_counts
 from fe_nonlocal._quadrature.task import Task
 
 # How far a vertex may be from its place, over the spacing: well below the error that the rules promise.
@@ -76,25 +67,7 @@ def pattern_for_pairs(space: Space, task: Task) -> Pattern | None:
 
 
 def has_a_slit(space: Space, patch: Patch, pattern: Pattern) -> bool:
-    """That breaks the pattern of the vertices. Collective."""
-    return space.comm.allreduce(has_twins(patch, pattern), MPI.LOR)
-
-
-def halo_reach(space: Space, task: Task) -> float:
-    """From a pattern, a vertex gets all its pairs at once, including those of other ranks' cells at it."""
-    is_wider = task.element == "P1" and space.comm.size > 1
-    return task.density.reach + is_wider * space.cell_size
-
-
-def pattern_pairs(space: Space, patch: Patch, task: Task, pattern: Pattern, rule: Rule) -> Pairs | None:
-    """This rank's pairs, or None if the mesh `has_a_slit`. Collective."""
-    if task.element == "P0":
-        shares = 1.0 * (np.arange(len(patch.cells)) < patch.owned)
-    elif has_a_slit(space, patch, pattern):
-        return None
-    else:
-        is_own = np.zeros(len(patch.points))
-        is_own[patch.cells[: patch.owned]] = 1
-        shares = is_own / task.sum_over_ranks(is_own)
-    with failing_together(space.comm):
-        return repeated_pairs(patch, task, pattern, rule.integrate, shares)
+    """Whether two vertices lie at one point, so that the cells repeat but the vertices do not. Collective."""
+    steps = half_steps(patch.points, pattern.origin, pattern.spacing)
+    places = np.unique(np.ravel_multi_index(tuple(steps.T), 2 * pattern.counts + 1))
+    return space.comm.allreduce(len(places) < len(steps), MPI.LOR)

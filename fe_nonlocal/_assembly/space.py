@@ -141,6 +141,11 @@ class Space:
             self.volumes.sum()
         )
 
+    def sample(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """Given a row for each owned cell, up to `count` evenly spaced ones of all ranks. Collective."""
+        stride = self.cell_count // count + 1
+        return np.concatenate(self.comm.allgather(rows[-self.first_cell % stride :: stride]))
+
     def values(self, function: dolfinx.fem.Function, name: str, *, finite: bool = True) -> np.ndarray:
         """The owned values of a Function on this space or an identical one, of shape (components, dofs)."""
         with failing_together(self.comm):

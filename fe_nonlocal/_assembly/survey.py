@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_nonlocal._assembly.space import Space
-from fe_nonlocal._geometry.contacts import barycentric_gradients, narrowest_gaps
+from fe_nonlocal._geometry.cells import simplex_gradients
+from fe_nonlocal._geometry.contacts import narrowest_gaps
 from fe_nonlocal._geometry.patch import Patch
 from fe_nonlocal._parallel import warn_together
 from fe_nonlocal._quadrature.task import Survey, Task
@@ -20,14 +21,14 @@ _SYMMETRIC = 1e-7
 
 def survey(space: Space, patch: Patch, task: Task) -> Survey:
     """Collective."""
-    steepness = np.linalg.norm(barycentric_gradients(space.corners), axis=2)
+    steepness = np.linalg.norm(simplex_gradients(space.corners), axis=2)
     least_height = 1 / space.comm.allreduce(float(steepness.max(initial=0)), MPI.MAX)
     hat_squares = 2 * space.lumped_mass / (space.dim + 2)
     slope_squares = space.sum_on_dofs(space.volumes[:, None] * steepness**2)
     narrowest_hat = math.sqrt(
         space.comm.allreduce(float((hat_squares / slope_squares).min(initial=math.inf)), MPI.MIN)
     )
-    gaps = narrowest_gaps(patch, task.density.reach, space.noise)
+    gaps = narrowest_gaps(patch, task.density.reach)
     space.comm.Allreduce(MPI.IN_PLACE, gaps, MPI.MIN)
     frame = _frame(space, task.domain.centroid) if space.corners.shape[2] == 2 else np.eye(3)
     # The widest contact matters most, and of those that only nearly touch, the facets.

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from fe_nonlocal._assembly.communicators import exchanged
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.memory import require_indexable
 from fe_nonlocal._jit import inner
@@ -63,13 +64,12 @@ def _with_foreign(layout: Layout, pairs: Pairs) -> Pairs:
     own = [ids[pairs.first], ids[pairs.second], np.ascontiguousarray(pairs.weights, dtype=float)]
     if comm.size == 1:
         return Pairs(*own)
-    owners = (np.searchsorted(layout.offsets, ids, side="right") - 1).astype(np.int32)
+    owners = layout.owners(ids).astype(np.int32)
     leaving = np.flatnonzero((owners != comm.rank)[pairs.first] | (owners != comm.rank)[pairs.second])
     one = owners[pairs.first[leaving]]
     other = owners[pairs.second[leaving]]
     chosen = (leaving[((one == rank) | (other == rank)) & (rank != comm.rank)] for rank in range(comm.size))
-    received = comm.alltoall([[array[places] for array in own] for places in chosen])
-    return Pairs(*map(np.concatenate, zip(own, *received, strict=True)))
+    return Pairs(*map(np.concatenate, zip(own, exchanged(comm, own, chosen), strict=True)))
 
 
 def _filled(sizes: np.ndarray, fill: Callable[[int, int, _Compressed], None]) -> _Compressed:

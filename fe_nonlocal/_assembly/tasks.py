@@ -81,7 +81,6 @@ def _is_too_thin(space: Space, task: Task) -> bool:
 def patch_for(space: Space, task: Task, rule: Rule, reach: float) -> tuple[Layout, Patch, Task]:
     """This rank's cells with a halo of this reach, and the task with all that the rule may ask of it."""
     patch, layout = build_patch(space, reach, rule.bytes_per_pair)
-    patch = replace(patch, noise=space.noise)
     task = replace(task, sum_over_ranks=lambda values: layout.gather(layout.add_up(values)))
     # A rule for one p integrates jumps as they are, so it needs the survey only if they can be infinite.
     can_be_infinite = rule.p is not None and task.p + task.density.singularity >= space.dim + 1

@@ -1,11 +1,13 @@
-"""Volumes, gradients and vertex orders of single cells."""
+"""Volumes, gradients, neighbours and vertex orders of cells."""
 
 import numpy as np
 
 
 def simplex_gradients(corners: np.ndarray) -> np.ndarray:
-    """The gradients of the barycentric coordinates, (cells, vertices, dimension)."""
-    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    """Of the barycentric coordinates, (cells, vertices, dimension). The cells may lie in a larger space."""
+    sides = corners[:, 1:] - corners[:, :1]
+    invert = np.linalg.inv if sides.shape[1] == sides.shape[2] else np.linalg.pinv
+    inverse = invert(sides).transpose(0, 2, 1)
     return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
 
 
@@ -33,6 +35,24 @@ def _spanned(vectors: np.ndarray) -> np.ndarray:
     if vectors.shape[1] == 2:
         return np.linalg.norm(normals, axis=1)
     return np.abs(np.einsum("ij,ij->i", normals, vectors[:, 2]))
+
+
+def facet_neighbours(cells: np.ndarray) -> np.ndarray:
+    """For simplices: the cell across the facet opposite each vertex, or −1."""
+    corners = cells.shape[1]
+    others = [[j for j in range(corners) if j != i] for i in range(corners)]
+    facets = np.sort(cells[:, others], axis=2).reshape(-1, corners - 1)
+    order = np.lexsort(facets.T)
+    twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+    across = np.full(len(facets), -1, dtype=np.int32)
+    across[order[twins]], across[order[twins + 1]] = order[twins + 1] // corners, order[twins] // corners
+    return across.reshape(-1, corners)
+
+
+def outer_facets(cells: np.ndarray, owned: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The facets of the first `owned` simplices with no neighbour: each one's cell, and a mask of corners."""
+    cell, tip = np.nonzero(facet_neighbours(cells)[:owned] < 0)
+    return cell, np.arange(cells.shape[1]) != tip[:, None]
 
 
 def canonical_cells(points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from fe_nonlocal._geometry.cells import outer_facets, simplex_gradients
 from fe_nonlocal._geometry.patch import Patch
 
 # Closer than this part of their heights, cells touch. It covers coordinates that were once single precision.
@@ -16,17 +17,17 @@ _TOUCHING = 1e-5
 _MOST_ROUNDING = 0.01
 
 
-def narrowest_gaps(patch: Patch, reach: float, noise: float) -> np.ndarray:
+def narrowest_gaps(patch: Patch, reach: float) -> np.ndarray:
     """For each dimension k below the cells', how close a free k-face comes to a cell that does not have it.
 
     Faces are those of the owned cells, and are probed at their centroids. A gap is 0 where they touch, and
-    infinite beyond `reach`. `noise` is the rounding error of a coordinate.
+    infinite beyond `reach`.
     """
     dim = patch.cells.shape[1] - 1
     gaps = np.full(dim, math.inf)
-    cells, tips = np.nonzero(patch.neighbours[: patch.owned] < 0)
-    facets = patch.cells[cells[:, None], (tips[:, None] + 1 + np.arange(dim)) % (dim + 1)]
-    own_heights = least_heights(patch.points[patch.cells[cells]])
+    cells, is_on_facet = outer_facets(patch.cells, patch.owned)
+    facets = patch.cells[cells][is_on_facet].reshape(-1, dim)
+    own_heights = _least_heights(patch.points[patch.cells[cells]])
     for k in range(dim if len(cells) else 0):
         subsets = list(itertools.combinations(range(dim), k + 1))
         faces = np.sort(facets[:, subsets].reshape(-1, k + 1), axis=1)
@@ -42,28 +43,20 @@ def narrowest_gaps(patch: Patch, reach: float, noise: float) -> np.ndarray:
 
         corners = patch.points[patch.cells[near]]
         distances = _distances(probes[face], corners)
-        height = np.minimum(heights[face], least_heights(corners))
-        tolerance = np.clip(16 * noise, _TOUCHING * height, _MOST_ROUNDING * height)
+        height = np.minimum(heights[face], _least_heights(corners))
+        tolerance = np.clip(16 * patch.noise, _TOUCHING * height, _MOST_ROUNDING * height)
         distances[distances <= tolerance] = 0
         gaps[k] = distances[distances < reach].min(initial=math.inf)
     return gaps
 
 
-def least_heights(corners: np.ndarray) -> np.ndarray:
-    return 1 / np.linalg.norm(barycentric_gradients(corners), axis=2).max(axis=1)
-
-
-def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
-    """Within each simplex, which may lie in a larger space."""
-    sides = corners[:, 1:] - corners[:, :1]
-    invert = np.linalg.inv if sides.shape[1] == sides.shape[2] else np.linalg.pinv
-    inverse = invert(sides).transpose(0, 2, 1)
-    return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+def _least_heights(corners: np.ndarray) -> np.ndarray:
+    return 1 / np.linalg.norm(simplex_gradients(corners), axis=2).max(axis=1)
 
 
 def _distances(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """A lower bound for each point and simplex: how far it is beyond a facet, the plane or the box."""
-    gradients = barycentric_gradients(corners)
+    gradients = simplex_gradients(corners)
     offsets = points - corners[:, 0]
     barycentric = np.einsum("nkd,nd->nk", gradients, offsets)
     off_plane = offsets - np.einsum("nk,nkd->nd", barycentric, corners - corners[:, :1])

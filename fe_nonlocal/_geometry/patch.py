@@ -72,18 +72,6 @@ class Patch:
 
         return Batches(find, batch_ranges(tree, tree.boxes[: self.owned], reach, _PAIRS_PER_BATCH, once=True))
 
-    @cached_property
-    def neighbours(self) -> np.ndarray:
-        """For simplices: the cell across the facet opposite each vertex, or −1."""
-        corners = self.cells.shape[1]
-        others = [[j for j in range(corners) if j != i] for i in range(corners)]
-        facets = np.sort(self.cells[:, others], axis=2).reshape(-1, corners - 1)
-        order = np.lexsort(facets.T)
-        twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
-        across = np.full(len(facets), -1, dtype=np.int32)
-        across[order[twins]], across[order[twins + 1]] = order[twins + 1] // corners, order[twins] // corners
-        return across.reshape(-1, corners)
-
 
 @compiled
 def _keep_own(

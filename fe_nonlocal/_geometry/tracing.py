@@ -1,21 +1,20 @@
-"""Following rays from cell to cell of a simplex mesh, and across gaps in it."""
+"""Following rays from cell to cell of a mesh of tetrahedra, and across gaps in it."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fe_nonlocal._geometry.batches import Batches
-from fe_nonlocal._geometry.cells import canonical_cells, cell_volumes, simplex_gradients
+from fe_nonlocal._geometry.cells import canonical_cells, cell_volumes, facet_neighbours, simplex_gradients
 from fe_nonlocal._geometry.patch import Patch
 from fe_nonlocal._geometry.search import BoxTree
 from fe_nonlocal._geometry.vectors import Vector, corner, minus
 from fe_nonlocal._jit import inlined, inner
 
 
-class Simplices(NamedTuple):
-    """Triangles or tetrahedra, padded to four vertices in three dimensions.
+class Tetrahedra(NamedTuple):
+    """The cells that rays pass through.
 
     Attributes:
         gradients: of the barycentric coordinates.
@@ -51,18 +50,9 @@ class Tracer:
     def __init__(self, patch: Patch, reach: float) -> None:
         self.cells = canonical_cells(patch.points, patch.cells)
         corners = patch.points[self.cells]
-        dim = patch.points.shape[1]
-        self.volumes = cell_volumes(patch.cell_type, corners)
-
-        count = len(corners)
-        padded = np.zeros((count, 4, 3))
-        gradients = np.zeros((count, 4, 3))
-        padded[:] = np.pad(corners[:, :1], ((0, 0), (0, 0), (0, 3 - dim)))
-        padded[:, : dim + 1, :dim] = corners
-        gradients[:, : dim + 1, :dim] = simplex_gradients(corners)
-        neighbours = replace(patch, cells=self.cells).neighbours
-        self.mesh = Simplices(padded, gradients, neighbours)
-
+        self.volumes = cell_volumes("tetrahedron", corners)
+        neighbours = facet_neighbours(self.cells)
+        self.mesh = Tetrahedra(corners, np.ascontiguousarray(simplex_gradients(corners)), neighbours)
         self._boxes = patch.tree.boxes
         self._reach = reach
         self._outer = np.flatnonzero((neighbours < 0).any(axis=1)).astype(np.int32)
@@ -82,7 +72,7 @@ class Tracer:
 
 
 @inlined
-def barycentric(mesh: Simplices, cell: int, k: int, x: Vector, direction: Vector) -> tuple[float, float]:
+def barycentric(mesh: Tetrahedra, cell: int, k: int, x: Vector, direction: Vector) -> tuple[float, float]:
     """The k-th barycentric coordinate of x in a cell, and its slope along the direction."""
     corners, gradients, _ = mesh
     value = 1.0 if k == 0 else 0.0
@@ -94,10 +84,10 @@ def barycentric(mesh: Simplices, cell: int, k: int, x: Vector, direction: Vector
 
 
 @inlined
-def chord(mesh: Simplices, cell: int, x: Vector, direction: Vector) -> tuple[float, float]:
+def chord(mesh: Tetrahedra, cell: int, x: Vector, direction: Vector) -> tuple[float, float]:
     """Where the line x + t·direction enters and leaves a cell."""
     enters, leaves = -math.inf, math.inf
-    for k in range(mesh.neighbours.shape[1]):
+    for k in range(4):
         value, slope = barycentric(mesh, cell, k, x, direction)
         if slope > 0:
             enters = max(enters, -value / slope)
@@ -109,7 +99,7 @@ def chord(mesh: Simplices, cell: int, x: Vector, direction: Vector) -> tuple[flo
 
 
 @inner
-def facing(mesh: Simplices, cell: int, candidates: np.ndarray) -> int:
+def facing(mesh: Tetrahedra, cell: int, candidates: np.ndarray) -> int:
     """Move to the front, and count, the candidates that a ray from `cell` could enter from outside.
 
     Convex domains have none.
@@ -118,8 +108,8 @@ def facing(mesh: Simplices, cell: int, candidates: np.ndarray) -> int:
     count = 0
     for other in candidates:
         visible = False
-        for k in range(neighbours.shape[1]):
-            for vertex in range(neighbours.shape[1] if neighbours[other, k] < 0 else 0):
+        for k in range(4):
+            for vertex in range(4 if neighbours[other, k] < 0 else 0):
                 x = corner(corners, cell, vertex)
                 visible |= barycentric(mesh, other, k, x, x)[0] < -1e-7
         if visible:
@@ -130,7 +120,7 @@ def facing(mesh: Simplices, cell: int, candidates: np.ndarray) -> int:
 
 @inner
 def trace(
-    mesh: Simplices, cell: int, x: Vector, direction: Vector, end: float, entrances: np.ndarray, path: Path
+    mesh: Tetrahedra, cell: int, x: Vector, direction: Vector, end: float, entrances: np.ndarray, path: Path
 ) -> int:
     """Follow x + t·direction for t in (0, end), starting in `cell`, or outside if that is −1.
 
@@ -153,7 +143,7 @@ def trace(
             t = nearest if nearest > t + 1e-9 * end else t
         leaves = math.inf
         through = 0
-        for k in range(neighbours.shape[1]):
+        for k in range(4):
             value, slope = barycentric(mesh, cell, k, x, direction)
             crossing = -value / slope if slope < 0 else math.inf
             through = k if crossing < leaves else through

@@ -58,12 +58,11 @@ def combine(frame: Frame, a: float, b: float, c: float) -> Vector:
 
 
 @inner
-def orthonormal(a: Vector, b: Vector, c: Vector, dim: int) -> Frame:
-    """Gram–Schmidt on the first `dim` of three vectors; the others become zero."""
-    zero = (0.0, 0.0, 0.0)
+def orthonormal(a: Vector, b: Vector, c: Vector) -> Frame:
+    """By Gram–Schmidt."""
     a = unit(a)
-    b = unit(_without(b, a)) if dim > 1 else zero
-    return a, b, (unit(_without(_without(c, a), b)) if dim > 2 else zero)
+    b = unit(_without(b, a))
+    return a, b, unit(_without(_without(c, a), b))
 
 
 @inlined

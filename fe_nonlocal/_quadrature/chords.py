@@ -1,7 +1,7 @@
 """Integration over the lines that cross two edges in the plane, by direction and offset.
 
-This is the Blaschke–Petkantschin formula [Santalo2004]. Along a line the kernel is one-dimensional and its
-cut is a point, so this rule takes any shape of support.
+This is the Blaschke–Petkantschin formula [Santalo2004]. It serves `Box`, which has no radial potential:
+along a line the kernel is one-dimensional, and the box ends at one point.
 """
 
 import math
@@ -26,7 +26,9 @@ from fe_nonlocal._quadrature.segments import (
 # in (0, 1), and the distance r are linear in the offset; r grows from the first line to the last.
 WEIGHT, COS, SIN, END, S0, S1, TAU0, TAU1, R0, R1 = range(10)
 
-# Cuts in angle are bisected toward a pole; this bounds the pieces that two edges can need.
+# Angles are cut at the corners of the box and of the parallelogram of x − y, and where their sides cross.
+_MOST_CUTS = 48
+# The pieces are bisected toward a pole; this bounds the number that two edges can need.
 _MOST_BISECTIONS = 512
 # A narrower gap between two edges, over their length, is too uncertain to tell on which side it lies.
 _NARROWEST = 1e-11
@@ -52,9 +54,8 @@ class _EdgePair(NamedTuple):
 
 
 def workspace(breaks: np.ndarray) -> Workspace:
-    cuts = 8 * len(breaks) + 40
-    room = np.empty((MAX_ORDER * (cuts + _MOST_BISECTIONS), 10))
-    return Workspace(np.empty(cuts), room, rule_buffer(breaks))
+    room = np.empty((MAX_ORDER * (_MOST_CUTS + _MOST_BISECTIONS), 10))
+    return Workspace(np.empty(_MOST_CUTS), room, rule_buffer(breaks))
 
 
 @inner
@@ -64,7 +65,7 @@ def bundles(edges: np.ndarray, e: int, f: int, kernel: LineKernel, seam: float, 
     Edges that are closer than `seam` lie on one line.
     """
     angles, out, _ = work
-    _, breaks, support = kernel
+    support = kernel.support
     x, y = edges[f, 0] - edges[e, 0], edges[f, 1] - edges[e, 1]
     tx = edges[e, 2]
     ty = edges[e, 3]
@@ -72,7 +73,7 @@ def bundles(edges: np.ndarray, e: int, f: int, kernel: LineKernel, seam: float, 
     vy = edges[f, 3]
     size = max(edges[e, 4], edges[f, 4])
     mx, my = x + (vx - tx) / 2, y + (vy - ty) / 2
-    if math.sqrt(mx * mx + my * my) >= breaks[-1] + (edges[e, 4] + edges[f, 4]) / 2:
+    if math.sqrt(mx * mx + my * my) >= support.reach + (edges[e, 4] + edges[f, 4]) / 2:
         return 0
     if edges[e, 4] >= edges[f, 4]:
         height = max(abs(x * ty - y * tx), abs((x + vx) * ty - (y + vy) * tx)) / size
@@ -90,7 +91,7 @@ def bundles(edges: np.ndarray, e: int, f: int, kernel: LineKernel, seam: float, 
     norm = math.sqrt(mx * mx + my * my)
     mx, my = (mx / norm, my / norm) if norm > 0 else (1.0, 0.0)
     geometry = _EdgePair(x, y, tx, ty, vx, vy)
-    cuts = _cut_angles(geometry, mx, my, on_one_line, breaks, support, angles)
+    cuts = _cut_angles(geometry, mx, my, on_one_line, support.half_width, angles)
 
     count = 0
     for piece in range(cuts - 1):
@@ -139,13 +140,7 @@ def _clearance(pole: float, low: float, step: float) -> float:
 
 @inner
 def _cut_angles(
-    geometry: _EdgePair,
-    mx: float,
-    my: float,
-    on_one_line: bool,
-    breaks: np.ndarray,
-    support: Support,
-    angles: np.ndarray,
+    geometry: _EdgePair, mx: float, my: float, on_one_line: bool, half_width: float, angles: np.ndarray
 ) -> int:
     """The directions, measured from (mx, my), between which a bundle changes analytically."""
     x, y, tx, ty, vx, vy = geometry
@@ -161,23 +156,13 @@ def _cut_angles(
         if ax * ax + ay * ay > tiny2:
             angles[count] = _angle(mx, my, ax, ay)
             count += 1
-        length2 = dx * dx + dy * dy
-        foot = -(ax * dx + ay * dy) / length2
-        height2 = (ax * dy - ay * dx) ** 2 / length2
-        for crossing in range(4 if support.is_box else 2 * len(breaks)):
-            sign = 1.0 if crossing & 1 else -1.0
-            if support.is_box:
-                along = (
-                    (sign * support.half_width - ax) / dx
-                    if crossing < 2
-                    else (sign * support.half_width - ay) / dy
-                )
-            else:
-                along = foot + sign * math.sqrt((breaks[crossing // 2] ** 2 - height2) / length2)
+        for crossing in range(4):
+            wall = half_width if crossing & 1 else -half_width
+            along = (wall - ax) / dx if crossing < 2 else (wall - ay) / dy
             if 0 < along < 1:
                 angles[count] = _angle(mx, my, ax + along * dx, ay + along * dy)
                 count += 1
-    for diagonal in range(4 if support.is_box else 0):
+    for diagonal in range(4):
         angles[count] = _angle(mx, my, 1.0 if diagonal & 1 else -1.0, 1.0 if diagonal & 2 else -1.0)
         count += not on_one_line or abs(angles[count]) < math.pi / 2
     for i in range(1, count):

@@ -22,9 +22,9 @@ _SHARED_RAYS = 1.5  # times those that the cells would draw by themselves
 _REFERENCE_RAYS = 200  # times those of one cell, which leaves a fifth of the error that is allowed
 
 _DEFAULT_ACCURACY = 2e-3
-_CELLS_WITHOUT_CHANCE = 4096
+_MANY_CELLS = 4096  # on so many, the random part of the error has averaged out
 _SMALLEST_SAFETY_FACTOR = 0.4
-_SAFETY_FACTOR_ON_REQUEST = 0.65  # with many rings, chance averages out among them
+_SAFETY_FACTOR_ON_REQUEST = 0.65  # with many rings, the random part averages out among them
 # With fewer, the sectors would be too wide to count as straight.
 _FEWEST_DIRECTIONS = 7
 
@@ -40,11 +40,12 @@ def averaged_cells(task: Task) -> int:
 def samples_per_cell(rule: str, cells: int, p: float, accuracy: float | None) -> int:
     deviation, rate, growth = _ERRORS[rule]
     deviation *= p**growth / math.sqrt(min(cells, _MOST_CELLS_AVERAGED))
-    samples = 4096 * (deviation / (accuracy or _DEFAULT_ACCURACY)) ** (1 / rate)
+    wanted = accuracy or _DEFAULT_ACCURACY
+    samples = 4096 * (deviation / wanted) ** (1 / rate)
     if samples > _MOST_SAMPLES:
         best = deviation * (4096 / _MOST_SAMPLES) ** rate
         raise ValueError(
-            f"accuracy={accuracy:g} is out of reach on this space: ask for {1.5 * best:.0e} or more"
+            f"accuracy={wanted:g} is out of reach on this space: ask for {1.5 * best:.0e} or more"
         )
     # Each of a tetrahedron's hundreds of weights should be meaningful too, not only their sum.
     return max(math.ceil(samples), 1024 if rule == "lines" and accuracy is None else 32)
@@ -93,8 +94,8 @@ def triangle_effort(task: Task, spacing: float) -> TriangleEffort:
     cells = task.domain.cell_count
     reach = round(task.density.reach / spacing, 9)  # its last bits must not decide a count
     accuracy = task.accuracy or _DEFAULT_ACCURACY
-    # On a small mesh chance adds to the error, and more points cost little.
-    safety_factor = min(max(math.sqrt(cells / _CELLS_WITHOUT_CHANCE), _SMALLEST_SAFETY_FACTOR), 1)
+    # On a small mesh the error also has a random part, and more points cost little.
+    safety_factor = min(max(math.sqrt(cells / _MANY_CELLS), _SMALLEST_SAFETY_FACTOR), 1)
     tolerance = accuracy * (safety_factor if accuracy >= _DEFAULT_ACCURACY else _SAFETY_FACTOR_ON_REQUEST)
     refinement = (_DEFAULT_ACCURACY / tolerance) ** (1 / 3)
     # The three formulas are fitted for the default accuracy, with refinement = 1.

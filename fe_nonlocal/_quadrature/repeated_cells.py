@@ -53,12 +53,6 @@ def cell_shapes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sites, (1 << points).sum(axis=1)
 
 
-def has_twins(patch: Patch, pattern: Pattern) -> bool:
-    """Whether two vertices lie at one point."""
-    steps = half_steps(patch.points, pattern.origin, pattern.spacing)
-    return len(np.unique(np.ravel_multi_index(tuple(steps.T), 2 * pattern.counts + 1))) < len(steps)
-
-
 def sample_counts(pattern: Pattern, task: Task) -> np.ndarray:
     """The sites along each axis whose cells the rule has to pair with their neighbours."""
     if task.element == "P0":
@@ -66,6 +60,15 @@ def sample_counts(pattern: Pattern, task: Task) -> np.ndarray:
     # A vertex feels the boundary through its own cells and all within reach of them.
     least = 2 * (sites_in_reach(pattern, task) + 1) + pattern.period - 1
     return np.minimum(least + (pattern.counts - least) % pattern.period, pattern.counts)
+
+
+def own_shares(patch: Patch, task: Task) -> np.ndarray:
+    """This rank's share of each unknown. A vertex is split among the ranks with a cell at it. Collective."""
+    if task.element == "P0":
+        return 1.0 * (np.arange(len(patch.cells)) < patch.owned)
+    is_own = np.zeros(len(patch.points))
+    is_own[patch.cells[: patch.owned]] = 1
+    return is_own / task.sum_over_ranks(is_own)
 
 
 def repeated_pairs(
@@ -78,6 +81,7 @@ def repeated_pairs(
     margin = sites_in_reach(pattern, task) + 1
     counts = sample_counts(pattern, task)
     period = pattern.period
+    # An unknown's model is the one in the sample that has the same surroundings.
     if task.element == "P0":  # a weight does not depend on any third cell
         sample = _sample(patch.cell_type, pattern, counts, margin - 1)
         models = unknowns.sites % period
@@ -119,7 +123,7 @@ def one_period(pattern: Pattern, task: Task) -> Patch:
 
 
 class Translates:
-    """Where the vertices around a cell of `one_period` lie for each of the patch's own cells of that kind.
+    """Finds the patch's vertices that those of the sample `one_period` land on, when moved by whole periods.
 
     Attributes:
         keys: of the sample's vertices. Their differences do not change under a translation.
@@ -137,7 +141,7 @@ class Translates:
         )
 
     def points_at(self, keys: np.ndarray, model: int) -> np.ndarray:
-        """Of shape (keys, cells like the sample's cell `model`), with −1 where the patch has none."""
+        """The vertex, or −1, for each key and each move that takes the cell `model` onto an owned cell."""
         sites, shapes = self._cells
         moves = sites[shapes == self._models[1][model]] - self._models[0][model]
         moves = moves[~(moves % self._period).any(axis=1)]
@@ -145,6 +149,7 @@ class Translates:
 
 
 def sites_in_reach(pattern: Pattern, task: Task) -> np.ndarray:
+    """How many sites the kernel spans along each axis."""
     reach = min(task.density.reach, task.density.support.half_width)
     return np.minimum(np.ceil(reach / pattern.spacing * (1 - 1e-12)), pattern.counts).astype(np.int64)
 

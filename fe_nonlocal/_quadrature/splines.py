@@ -12,7 +12,7 @@ import basix
 import numpy as np
 from scipy import fft
 
-from fe_nonlocal._geometry.cells import simplex_gradients
+from fe_nonlocal._geometry.cells import outer_facets, simplex_gradients
 from fe_nonlocal._jit import compiled, inlined, inner, vectorized
 
 _SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -87,18 +87,18 @@ def hat_integrals(cells: Cells, count: int, rule: SplineRule, orders: np.ndarray
     return windows
 
 
-def domain_integrals(cells: Cells, is_outer: np.ndarray, rule: SplineRule) -> Windows:
-    """One window, for the function 1 on all cells. `is_outer` marks the corners opposite their boundary.
+def domain_integrals(cells: Cells, vertices: np.ndarray, rule: SplineRule) -> Windows:
+    """One window, for the function 1 on all cells. `vertices` number their corners.
 
     It is free of the noise of a rule on the cells, for it comes from the divergence theorem: along the last
     axis, the difference of two splines is the derivative of one of the next order.
     """
     dim = cells.corners.shape[2]
-    cell, tip = np.nonzero(is_outer)
+    cell, is_on_facet = outer_facets(vertices)
     corners = cells.corners[cell]
-    inward_areas = dim * cells.measures[cell] * simplex_gradients(corners)[np.arange(len(tip)), tip, -1]
-    on_facets = corners[np.arange(dim + 1) != tip[:, None]].reshape(-1, dim, dim)
-    facets = Cells(on_facets, np.zeros((len(tip), dim), np.int64), inward_areas)
+    inward_areas = dim * cells.measures[cell] * simplex_gradients(corners)[~is_on_facet, -1]
+    on_facets = corners[is_on_facet].reshape(-1, dim, dim)
+    facets = Cells(on_facets, np.zeros((len(cell), dim), np.int64), inward_areas)
     finer = SplineRule(rule.order, 2 * rule.least_degree, 2 * rule.degree_per_step)
     window = hat_integrals(facets, 1, finer, rule.orders(dim) + np.array([0, 0, 1]))
     return window._replace(values=window.values.reshape(window.shapes[0]).cumsum(axis=2).ravel())
@@ -233,28 +233,20 @@ def _integrate_products(
 
 
 @inner
-def spread(windows: Windows, u: np.ndarray, shape: tuple[int, int, int], grid: np.ndarray) -> None:
-    """Add the integrals of Σ uᵢ hatᵢ against the splines to `grid`, a flattened array of this shape."""
+def transfer(
+    windows: Windows, u: np.ndarray, shape: tuple[int, int, int], grid: np.ndarray, to_grid: bool
+) -> None:
+    """Add Sᵀu to `grid`, or else S·grid to u. S has a window in each row, and `grid` is flattened."""
     lowest, shapes, starts, values = windows
     for hat in range(len(u)):
         offset = starts[hat]
         for i in range(lowest[hat, 0], lowest[hat, 0] + shapes[hat, 0]):
             for j in range(lowest[hat, 1], lowest[hat, 1] + shapes[hat, 1]):
                 start = (i * shape[1] + j) * shape[2] + lowest[hat, 2]
-                _add_multiple(grid, start, u[hat], values, offset, shapes[hat, 2])
-                offset += shapes[hat, 2]
-
-
-@inner
-def collect(windows: Windows, u: np.ndarray, shape: tuple[int, int, int], grid: np.ndarray) -> None:
-    """The transpose of `spread`, which adds to u."""
-    lowest, shapes, starts, values = windows
-    for hat in range(len(u)):
-        offset = starts[hat]
-        for i in range(lowest[hat, 0], lowest[hat, 0] + shapes[hat, 0]):
-            for j in range(lowest[hat, 1], lowest[hat, 1] + shapes[hat, 1]):
-                start = (i * shape[1] + j) * shape[2] + lowest[hat, 2]
-                u[hat] += _dot(grid, start, values, offset, shapes[hat, 2])
+                if to_grid:
+                    _add_multiple(grid, start, u[hat], values, offset, shapes[hat, 2])
+                else:
+                    u[hat] += _dot(grid, start, values, offset, shapes[hat, 2])
                 offset += shapes[hat, 2]
 
 

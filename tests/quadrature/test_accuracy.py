@@ -167,3 +167,9 @@ def test_constant_is_the_energy_of_a_unit_slope(kind, p, dim):
     V = box_space(["interval", "triangle", "tetrahedron"][dim - 1], "P1", 1)
     constant = nl.NonlocalEnergy(V, kind(0.1), p, accuracy=0.1).constant
     assert constant == pytest.approx(ramp_energy(kind(1e-13), dim, p), rel=1e-9)
+
+
+def test_a_default_accuracy_that_is_out_of_reach_is_refused():
+    roof = make_mesh([(0, 0, 0), (1, 0, 0), (0, 1, 0), (1, 1, 1)], [(0, 1, 2), (1, 2, 3)], "triangle")
+    with pytest.raises(ValueError, match=r"accuracy=0\.002 is out of reach .* ask for 4e-03"):
+        nl.NonlocalEnergy(space(roof, "P1"), nl.Ball(0.1), p=30)

@@ -14,7 +14,10 @@ _ALIASES = np.arange(-8, 9)  # a spline's transform falls so quickly that more a
 
 
 def margin(order: int) -> int:
-    """The steps that keep the kink of the periodic kernel off the grid, as the division smears it out."""
+    """The extra padding of the FFT, in steps of the grid.
+
+    Made periodic, the kernel has a kink at half the period. Dividing by the Gram matrix spreads that so far.
+    """
     return order**2 // 4
 
 

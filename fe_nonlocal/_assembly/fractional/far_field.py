@@ -6,17 +6,16 @@ import numpy as np
 
 from fe_nonlocal._assembly.fractional.convolution import SplineConvolution
 from fe_nonlocal._assembly.fractional.plan import Plan
-from fe_nonlocal._assembly.fractional.stars import Stars, outer_facets
+from fe_nonlocal._assembly.fractional.stars import Stars
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._parallel import extremes
 from fe_nonlocal._quadrature.splines import (
     Cells,
     Windows,
-    collect,
     domain_integrals,
     hat_integrals,
     self_interactions,
-    spread,
+    transfer,
     weighted_masses,
 )
 
@@ -55,9 +54,7 @@ class FarField:
         if is_zero_outside:  # the outside is all space less Ω, and has Ω's one weight
             is_mine = stars.rows[:, 0] >= 0
             mine = Cells(*(array[is_mine] for array in cells))
-            moments -= self._spread(
-                domain_integrals(mine, outer_facets(stars.dofs[is_mine]), plan.rule), np.ones(1)
-            )
+            moments -= self._spread(domain_integrals(mine, stars.dofs[is_mine], plan.rule), np.ones(1))
             whole_integral = plan.kernel.far_sum(dim, plan.spacing) * stars.weights.max(initial=0)
         potential = self._convolved(moments).reshape(self._box) + whole_integral
         self.mass = stars.matrix(weighted_masses(cells, plan.rule, potential))
@@ -65,7 +62,7 @@ class FarField:
 
     def _spread(self, windows: Windows, u: np.ndarray) -> np.ndarray:
         moments = np.zeros(self._grid.size)
-        spread(windows, np.ascontiguousarray(u), self._box, moments)
+        transfer(windows, np.ascontiguousarray(u), self._box, moments, to_grid=True)
         return moments
 
     def _convolved(self, moments: np.ndarray) -> np.ndarray:
@@ -75,8 +72,9 @@ class FarField:
 
     def times(self, u: np.ndarray) -> np.ndarray:
         """A u, for the owned values of one component."""
+        potential = self._convolved(self._spread(self._windows, u))
         pull = np.zeros(len(u))
-        collect(self._windows, pull, self._box, self._convolved(self._spread(self._windows, u)))
+        transfer(self._windows, pull, self._box, potential, to_grid=False)
         vector, product = self._work
         vector.array[:] = u
         self.mass.mult(vector, product)
@@ -89,5 +87,5 @@ class FarField:
 
     @property
     def is_touched(self) -> np.ndarray:
-        """Marks the owned dofs of its cells."""
+        """Marks the owned dofs that this far field acts on: those at a cell of its stars."""
         return np.diff(self._windows.starts) > 0

@@ -56,8 +56,8 @@ class Plan(NamedTuple):
     rule: SplineRule
 
 
-def cheapest_plan(space: Space, s: float, accuracy: float | None, fields: int) -> Plan | None:
-    """For so many far fields. None if the dense matrix is cheaper, or alone accurate enough. Collective.
+def cheapest_plan(space: Space, s: float, accuracy: float | None, regions: int) -> Plan | None:
+    """None if the dense matrix is cheaper, or alone accurate enough. Collective.
 
     A shorter horizon leaves fewer pairs of cells to the near field, and needs a finer grid. It may well be
     shorter than some cells, as on a graded mesh.
@@ -71,8 +71,7 @@ def cheapest_plan(space: Space, s: float, accuracy: float | None, fields: int) -
     rule = resolution.rule
     tree = BoxTree(space.boxes[spatial_order(space.boxes)])
     low, high = extremes(comm, space.corners.reshape(-1, dim))
-    stride = space.cell_count // _SURVEYED_CELLS + 1
-    surveyed = np.concatenate(comm.allgather(space.corners[-space.first_cell % stride :: stride]))
+    surveyed = space.sample(space.corners, _SURVEYED_CELLS)
     sides = np.ptp(surveyed, axis=1)
     lengths = longest_edges(surveyed)
     dofs = comm.allreduce(space.owned)
@@ -84,7 +83,7 @@ def cheapest_plan(space: Space, s: float, accuracy: float | None, fields: int) -
         if near_cost > least_cost:
             break
         spacing = horizon / resolution.steps
-        grid = fields * math.prod(2 * ((high - low) / spacing + rule.order + margin(rule.order)))
+        grid = regions * math.prod(2 * ((high - low) / spacing + rule.order + margin(rule.order)))
         windows = dofs * (2 * sides / spacing + rule.order).prod(axis=1).mean()
         points = space.cell_count * ((rule.degrees(lengths / spacing) / 2 + 1) ** dim).mean()
         cost = near_cost + _GRID_COST * grid + _WINDOW_COST * windows + _POINT_COST[dim] * points

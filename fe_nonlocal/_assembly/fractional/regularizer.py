@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,9 +16,9 @@ from fe_nonlocal._assembly.fractional.stars import find_stars
 from fe_nonlocal._assembly.matrices import on_each_component
 from fe_nonlocal._assembly.null_space import NullSpace, Parts, constants
 from fe_nonlocal._assembly.priors import Priors
-from fe_nonlocal._assembly.regularizers.protocol import Derivatives, Hessian, Regularizer
+from fe_nonlocal._assembly.regularizers.protocol import Derivatives, Hessian, LineOf, Regularizer
 from fe_nonlocal._kernels import Fractional, Kernel
-from fe_nonlocal._operators.protocol import Line, Linearization, Normals, Prediction
+from fe_nonlocal._operators.protocol import Line, Linearization, Normals
 from fe_nonlocal._quadrature.task import Task
 
 
@@ -47,7 +46,10 @@ def split_if_cheaper(
 
 
 class SplitRegularizer(Regularizer):
-    """Each region has a far field, given by its cells' `weights` √a. Only `laplacian` is the dense matrix."""
+    """The `near` regularizer, plus a far field for each region, whose `weights` are √a there and else zero.
+
+    The dense matrix is assembled only if its entries are asked for, through `laplacian`.
+    """
 
     has_shell = True
 
@@ -67,7 +69,7 @@ class SplitRegularizer(Regularizer):
         self._kernel = kernel
         self._near = near
         self._coefficient = np.sum(weights, axis=0) ** 2
-        self._assemble_dense = assemble_dense
+        self._dense = cache(assemble_dense)
         self._is_free = np.ones(near.layout.owned, bool) if near.pinned is None else ~near.pinned
         self._fields = [
             FarField(find_stars(self._space, self.layout, region), plan, not near.ignores_constants)
@@ -75,7 +77,7 @@ class SplitRegularizer(Regularizer):
         ]
 
     def _centred(self, u: np.ndarray) -> np.ndarray:
-        """Without what the far field ignores, which would cost digits."""
+        """u without its mean, which would cost digits; or, with an exterior, without its pinned values."""
         if not self.ignores_constants:
             return u * self._is_free
         sums = self.layout.comm.allreduce(u.sum(axis=1, keepdims=True))
@@ -101,8 +103,11 @@ class SplitRegularizer(Regularizer):
         taylor = super().linearize(u, epsilon, normals)
 
         def along(direction: np.ndarray) -> Line:
+            """A parabola: a product for each length would bring more rounding than a line search allows."""
             slope = float(np.vdot(taylor.gradient, direction))
-            return _Parabola(taylor.value, slope, self.local_value(direction), taylor.along(direction))
+            curvature = self.local_value(direction)
+            finish = taylor.along(direction).finish
+            return LineOf(lambda length: taylor.value + length * (slope + length * curvature), finish)
 
         return taylor._replace(along=along)
 
@@ -132,12 +137,8 @@ class SplitRegularizer(Regularizer):
     def diagonal(self) -> np.ndarray:
         return self._near.diagonal() + self._is_free * sum(field.diagonal() for field in self._fields)
 
-    @cached_property
-    def _dense(self) -> Regularizer:
-        return self._assemble_dense()
-
     def laplacian(self) -> PETSc.Mat:
-        matrix = self._dense.laplacian()
+        matrix = self._dense().laplacian()
         if self.pinned is not None:  # their entries are arbitrary, but must be those of the product
             diagonal = matrix.getDiagonal()
             diagonal.array[self.pinned] = self._near.diagonal()[self.pinned]
@@ -156,21 +157,3 @@ class SplitRegularizer(Regularizer):
 
     def total_weight(self) -> float:
         return self._near.total_weight() + self.layout.comm.allreduce(float(self._far_bound.sum())) / 2
-
-    def typical_size(self, u: np.ndarray) -> float:
-        return 1.0
-
-
-class _Parabola(NamedTuple):
-    """R along a step. A new product for each length would bring more rounding than a line search allows."""
-
-    start: float
-    slope: float
-    curvature: float
-    line: Line
-
-    def value(self, length: float) -> float:
-        return self.start + length * (self.slope + length * self.curvature)
-
-    def finish(self, length: float, candidate: np.ndarray, compliance: np.ndarray | None) -> Prediction:
-        return self.line.finish(length, candidate, compliance)

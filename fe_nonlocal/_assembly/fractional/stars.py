@@ -6,13 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from fe_nonlocal._assembly.communicators import exchanged
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.space import Space
-from fe_nonlocal._geometry.patch import Patch
+from fe_nonlocal._geometry.cells import outer_facets
 
 
 class Stars(NamedTuple):
-    """Cells with a weight each.
+    """The cells, from any rank, that have an owned dof as a corner, with a weight for each cell.
 
     Attributes:
         dofs: the global number at each corner.
@@ -32,9 +33,8 @@ class Stars(NamedTuple):
 
     def on_boundary(self) -> np.ndarray:
         """Marks the owned dofs on facets that have one cell only."""
-        is_outer = outer_facets(self.dofs)
-        lies_on_one = is_outer.sum(axis=1, keepdims=True) > is_outer
-        return np.isin(np.arange(self.layout.owned), self.rows[lies_on_one])
+        cells, is_on_facet = outer_facets(self.dofs)
+        return np.isin(np.arange(self.layout.owned), self.rows[cells][is_on_facet])
 
     def matrix(self, blocks: np.ndarray) -> PETSc.Mat:
         """The sum of a block for each cell. The whole diagonal is in its pattern. Collective."""
@@ -49,20 +49,13 @@ class Stars(NamedTuple):
         )
 
 
-def outer_facets(vertices: np.ndarray) -> np.ndarray:
-    """Marks each corner of these simplices whose opposite facet has no other cell."""
-    unplaced = Patch("simplex", points=np.zeros(0), cells=vertices, labels=np.zeros(0), owned=0)
-    return unplaced.neighbours < 0
-
-
 def find_stars(space: Space, layout: Layout, weights: np.ndarray) -> Stars:
-    """Of the cells whose weight is positive. Collective."""
+    """Given a weight for each owned cell. Cells of weight zero are left out. Collective."""
     comm = space.comm
-    owners = np.searchsorted(layout.offsets, space.dofs, side="right") - 1
+    owners = layout.owners(space.dofs)
     arrays = space.corners, space.volumes, weights, space.dofs
     is_sent = ((weights > 0) & (owners == rank).any(axis=1) for rank in range(comm.size))
-    received = comm.alltoall([[array[chosen] for array in arrays] for chosen in is_sent])
-    corners, volumes, weights, dofs = (np.concatenate(parts) for parts in zip(*received, strict=True))
+    corners, volumes, weights, dofs = exchanged(comm, arrays, is_sent)
     rows = dofs - layout.offsets[comm.rank]
     rows[(rows < 0) | (rows >= layout.owned)] = -1
     return Stars(layout, corners, volumes, weights, dofs, rows)

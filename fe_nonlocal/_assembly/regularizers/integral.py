@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -12,7 +11,7 @@ from scipy import sparse
 
 from fe_nonlocal._assembly.layout import Layout
 from fe_nonlocal._assembly.memory import require_memory
-from fe_nonlocal._assembly.regularizers.protocol import Derivatives, Hessian, Regularizer
+from fe_nonlocal._assembly.regularizers.protocol import Derivatives, Hessian, LineOf, Regularizer
 from fe_nonlocal._operators.protocol import (
     Blocks,
     Line,
@@ -67,7 +66,7 @@ class IntegralRegularizer(Regularizer):
             local.value,
             layout.add_up(local.gradient),
             Hessian(self._assembled(local.hessian, len(u))),
-            lambda direction: _DistributedLine(layout, local.along(layout.gather(direction))),
+            lambda direction: _distributed(layout, local.along(layout.gather(direction))),
         )
 
     def laplacian(self) -> PETSc.Mat:
@@ -107,19 +106,16 @@ class IntegralRegularizer(Regularizer):
         return self._matrices[components]
 
 
-class _DistributedLine(NamedTuple):
-    layout: Layout
-    local: Line
+def _distributed(layout: Layout, local: Line) -> Line:
+    """From a line on the local entries, one on the owned dofs."""
 
-    def value(self, length: float) -> float:
-        return self.local.value(length)
-
-    def finish(self, length: float, candidate: np.ndarray, compliance: np.ndarray | None) -> Prediction:
-        layout = self.layout
+    def finish(length: float, candidate: np.ndarray, compliance: np.ndarray | None) -> Prediction:
         if compliance is not None:
             compliance = layout.gather(np.broadcast_to(compliance, layout.owned))
-        prediction = self.local.finish(length, layout.gather(candidate), compliance)
+        prediction = local.finish(length, layout.gather(candidate), compliance)
         return prediction._replace(dual=prediction.dual._replace(force=layout.add_up(prediction.dual.force)))
+
+    return LineOf(local.value, finish)
 
 
 class QuadratureRegularizer(IntegralRegularizer):

@@ -5,7 +5,6 @@ mixes them or a condition on one of them, they get it in this form, and see a sc
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +12,7 @@ from petsc4py import PETSc
 from fe_nonlocal._assembly.layout import joined, split
 from fe_nonlocal._assembly.matrices import on_each_component
 from fe_nonlocal._assembly.null_space import NullSpace, Parts
-from fe_nonlocal._assembly.regularizers.protocol import Derivatives, Hessian, Regularizer
+from fe_nonlocal._assembly.regularizers.protocol import Derivatives, Hessian, LineOf, Regularizer
 from fe_nonlocal._operators.protocol import Line, Linearization, Normals, Prediction
 
 
@@ -49,7 +48,7 @@ class _Interleaved(Regularizer):
             inner.value,
             joined(inner.gradient),
             self.constant_hessian(1) if self.p == 2 else inner.hessian,
-            lambda direction: _InterleavedLine(inner.along(split(direction, components)), components),
+            lambda direction: _interleaved_line(inner.along(split(direction, components)), components),
         )
 
     def _make_hessian(self, components: int) -> Hessian:
@@ -84,14 +83,10 @@ class _Interleaved(Regularizer):
         self._inner.keep_in_memory()
 
 
-class _InterleavedLine(NamedTuple):
-    inner: Line
-    components: int
-
-    def value(self, length: float) -> float:
-        return self.inner.value(length)
-
-    def finish(self, length: float, candidate: np.ndarray, compliance: np.ndarray | None) -> Prediction:
+def _interleaved_line(inner: Line, components: int) -> Line:
+    def finish(length: float, candidate: np.ndarray, compliance: np.ndarray | None) -> Prediction:
         """The dual points of vector fields are exact, and need no repair."""
-        prediction = self.inner.finish(length, split(candidate, self.components), None)
+        prediction = inner.finish(length, split(candidate, components), None)
         return prediction._replace(dual=prediction.dual._replace(force=joined(prediction.dual.force)))
+
+    return LineOf(inner.value, finish)

@@ -13,7 +13,7 @@ from fe_nonlocal._assembly.matrices import on_each_component
 from fe_nonlocal._assembly.null_space import NullSpace, null_space_of
 from fe_nonlocal._assembly.slabs import Grid
 from fe_nonlocal._operators.pairs.operator import PairOperator
-from fe_nonlocal._operators.protocol import DualPoint, Linearization, Normals, Prediction
+from fe_nonlocal._operators.protocol import DualPoint, Line, Linearization, Normals, Prediction
 from fe_nonlocal._operators.rows.operator import RowOperator
 
 
@@ -42,6 +42,13 @@ class Derivatives(NamedTuple):
     value: float
     gradient: np.ndarray
     hessian: PETSc.Mat | None = None
+
+
+class LineOf(NamedTuple):
+    """A `Line`, made of its two functions."""
+
+    value: Callable[[float], float]
+    finish: Callable[[float, np.ndarray, np.ndarray | None], Prediction]
 
 
 class Regularizer(ABC):
@@ -88,9 +95,9 @@ class Regularizer(ABC):
     def total_weight(self) -> float:
         """Σ |b|."""
 
-    @abstractmethod
     def typical_size(self, u: np.ndarray) -> float:
-        """The weighted mean of |t|, or 1 if that is zero. It is the scale of the smoothing."""
+        """The scale of the smoothing: the weighted mean of |t|, or 1 if that is zero or R is a matrix."""
+        return 1.0
 
     def largest_size(self, u: np.ndarray) -> float:
         """For p < 2, a bound on the largest |t|."""
@@ -127,9 +134,16 @@ class Regularizer(ABC):
         """
         value, gradient, matrix = self.derivatives(u, epsilon, 1 if self.p == 2 else 2)
         hessian = self.constant_hessian(len(u)) if self.p == 2 else Hessian(matrix)
-        return Linearization(
-            value, gradient, hessian, lambda direction: _SmoothLine(self, u, direction, epsilon)
-        )
+
+        def finish(length: float, candidate: np.ndarray, compliance: np.ndarray | None) -> Prediction:
+            dual = self.slopes_at(candidate)
+            bias = self.local_value(candidate, epsilon) - dual.value if epsilon else 0.0
+            return Prediction(dual, bias, None)
+
+        def along(direction: np.ndarray) -> Line:
+            return LineOf(lambda length: self.local_value(u + length * direction, epsilon), finish)
+
+        return Linearization(value, gradient, hessian, along)
 
     def constant_hessian(self, components: int) -> Hessian:
         """For p = 2."""
@@ -147,18 +161,3 @@ class Regularizer(ABC):
         matrix = self.constant_hessian(1).sparse
         assert matrix is not None
         return matrix.getDiagonal().array_r / 2
-
-
-class _SmoothLine(NamedTuple):
-    regularizer: Regularizer
-    u: np.ndarray
-    direction: np.ndarray
-    epsilon: float
-
-    def value(self, length: float) -> float:
-        return self.regularizer.local_value(self.u + length * self.direction, self.epsilon)
-
-    def finish(self, length: float, candidate: np.ndarray, compliance: np.ndarray | None) -> Prediction:
-        dual = self.regularizer.slopes_at(candidate)
-        bias = self.regularizer.local_value(candidate, self.epsilon) - dual.value if self.epsilon else 0.0
-        return Prediction(dual, bias, None)

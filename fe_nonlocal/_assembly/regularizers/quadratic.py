@@ -56,6 +56,3 @@ class QuadraticRegularizer(Regularizer):
         return self.layout.comm.allreduce(
             float(abs(self._form.pairs.weights).sum() + self._form.ground.sum())
         )
-
-    def typical_size(self, u: np.ndarray) -> float:
-        return 1.0

@@ -12,7 +12,6 @@ import numpy as np
 from fe_nonlocal._geometry.patch import Patch
 from fe_nonlocal._geometry.vectors import Vector, between, corner, cross, dot, minus, norm
 from fe_nonlocal._jit import compiled, inlined, inner
-from fe_nonlocal._kernels.density import Density
 from fe_nonlocal._kernels.radial import lookup
 from fe_nonlocal._operators.pairs.pair_sum import Pairs
 from fe_nonlocal._quadrature.p0.weights import weigh_pairs
@@ -29,31 +28,25 @@ _ERROR_CONSTANT = 0.045
 
 
 def pair_weights(patch: Patch, task: Task) -> Pairs:
-    integrals = SurfacePairs(patch, task.density, task.p, task.accuracy or _DEFAULT_ACCURACY)
-    return weigh_pairs(patch, task.density.reach, integrals)
+    density = task.density
+    triangles = [[0, 1, 2], [1, 3, 2]] if patch.cell_type == "quadrilateral" else [[0, 1, 2]]
+    corners = patch.points[patch.cells[:, triangles].reshape(-1, 3)]
+    parts = len(triangles)
+    gamma = density.phi.times_power(-task.p)
+    once = gamma.times_power(3).from_origin().times_power(-4)
+    twice = once.times_power(2).from_origin().times_power(-3)
+    fluxes = [function.times_power(1).to_infinity().table() for function in (gamma, once, twice)]
+    tables = np.array([*fluxes, twice.table()])
+    accuracy = task.accuracy or _DEFAULT_ACCURACY
+    order = int(np.clip(math.ceil(_ERROR_CONSTANT * accuracy**-0.5), 4, MAX_ORDER))
 
-
-class SurfacePairs:
-    """Called with pairs of cells, gives ∫_K ∫_L φ/r^p."""
-
-    def __init__(self, patch: Patch, density: Density, p: float, accuracy: float) -> None:
-        triangles = [[0, 1, 2], [1, 3, 2]] if patch.cell_type == "quadrilateral" else [[0, 1, 2]]
-        self.corners = patch.points[patch.cells[:, triangles].reshape(-1, 3)]
-        self.parts = len(triangles)
-        self.breaks = density.breaks
-        gamma = density.phi.times_power(-p)
-        once = gamma.times_power(3).from_origin().times_power(-4)
-        twice = once.times_power(2).from_origin().times_power(-3)
-        fluxes = [function.times_power(1).to_infinity().table() for function in (gamma, once, twice)]
-        self.tables = np.array([*fluxes, twice.table()])
-        self.order = int(np.clip(math.ceil(_ERROR_CONSTANT * accuracy**-0.5), 4, MAX_ORDER))
-
-    def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def integrals(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         weights = np.zeros(len(rows))
-        rule = (self.tables, self.breaks, self.order)
-        for a, b in np.ndindex(self.parts, self.parts):
-            weights += _weights(self.corners, self.parts * rows + a, self.parts * columns + b, *rule)
+        for a, b in np.ndindex(parts, parts):
+            weights += _weights(corners, parts * rows + a, parts * columns + b, tables, density.breaks, order)
         return weights
+
+    return weigh_pairs(patch, density.reach, integrals)
 
 
 @inlined

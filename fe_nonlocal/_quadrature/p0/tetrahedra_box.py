@@ -10,8 +10,8 @@ import numpy as np
 
 from fe_nonlocal._geometry import tracing
 from fe_nonlocal._geometry.patch import Patch
-from fe_nonlocal._geometry.tracing import Batch, Path, Simplices
-from fe_nonlocal._geometry.vectors import combine, corner, orthonormal, plus
+from fe_nonlocal._geometry.tracing import Batch, Path, Tetrahedra
+from fe_nonlocal._geometry.vectors import combine, corner, dot, orthonormal, plus
 from fe_nonlocal._jit import compiled
 from fe_nonlocal._kernels.density import LineKernel, cut_k2, reach_along
 from fe_nonlocal._kernels.radial import lookup
@@ -44,7 +44,7 @@ def pair_weights(patch: Patch, task: Task) -> Pairs:
 
 
 @compiled
-def _weights(mesh: Simplices, batch: Batch, rule: Lattice, kernel: LineKernel) -> Pairs:
+def _weights(mesh: Tetrahedra, batch: Batch, rule: Lattice, kernel: LineKernel) -> Pairs:
     corners, _, neighbours = mesh
     first, starts, outer = batch
     potentials, _, support = kernel
@@ -65,9 +65,8 @@ def _weights(mesh: Simplices, batch: Batch, rule: Lattice, kernel: LineKernel) -
             a, b, c = (face + 1) % 4, (face + 2) % 4, (face + 3) % 4
             u, v = tracing.side(corners, cell, a, b), tracing.side(corners, cell, a, c)
             sides = u, v, tracing.side(corners, cell, a, face)
-            frame = orthonormal(u, v, sides[2], 3)
-            base = u[0] * frame[0][0] + u[1] * frame[0][1] + u[2] * frame[0][2]
-            measure = math.pi / 2 * base * (v[0] * frame[1][0] + v[1] * frame[1][1] + v[2] * frame[1][2])
+            frame = orthonormal(u, v, sides[2])
+            measure = math.pi / 2 * dot(u, frame[0]) * dot(v, frame[1])
             for sample in range(rule.size):
                 # Lines cross a face at a rate proportional to the cosine of their tilt.
                 angle = 2 * math.pi * (periodic(rule, cell, sample, 0) + face * 0.382)
@@ -83,9 +82,8 @@ def _weights(mesh: Simplices, batch: Batch, rule: Lattice, kernel: LineKernel) -
                 k2 = lookup(potentials[1], end * end)
                 t = -1.0
                 before = 0.0
-                for k in range(
-                    tracing.trace(mesh, neighbours[cell, face], x, direction, end, entrances, path)
-                ):
+                cells_met = tracing.trace(mesh, neighbours[cell, face], x, direction, end, entrances, path)
+                for k in range(cells_met):
                     other = path.cells[k]
                     if path.spans[k, 0] != t:
                         t = path.spans[k, 0]

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from fe_nonlocal._geometry.vectors import Vector, cross, minus, norm, point
 from fe_nonlocal._jit import compiled, inlined, inner
 from fe_nonlocal._quadrature.segments import NODES, WEIGHTS
 
@@ -65,7 +66,8 @@ def _polytope(planes: np.ndarray, value: np.ndarray, slope: np.ndarray, p: float
                 count = _clip(polygon, count, planes[other], spare)
                 polygon, spare = spare, polygon
         for k in range(2, count):
-            total += _cone(polygon[0], polygon[k - 1], polygon[k], planes[face, 3], value, slope, p)
+            base = point(polygon, 0), point(polygon, k - 1), point(polygon, k)
+            total += _cone(*base, planes[face, 3], value, slope, p)
     return total
 
 
@@ -73,7 +75,7 @@ def _polytope(planes: np.ndarray, value: np.ndarray, slope: np.ndarray, p: float
 def _large_square(plane: np.ndarray, out: np.ndarray) -> None:
     x, y, z = plane[0], plane[1], plane[2]
     a = (-y, x, 0.0) if abs(z) < 0.7 else (0.0, -z, y)
-    b = (y * a[2] - z * a[1], z * a[0] - x * a[2], x * a[1] - y * a[0])
+    b = cross((x, y, z), a)
     for corner, (s, t) in enumerate(((-3, -3), (3, -3), (3, 3), (-3, 3))):
         for axis in range(3):
             out[corner, axis] = plane[3] * plane[axis] + s * a[axis] + t * b[axis]
@@ -99,27 +101,22 @@ def _clip(polygon: np.ndarray, count: int, plane: np.ndarray, out: np.ndarray) -
 
 @inner
 def _cone(
-    a: np.ndarray, b: np.ndarray, c: np.ndarray, height: float, value: np.ndarray, slope: np.ndarray, p: float
+    a: Vector, b: Vector, c: Vector, height: float, value: np.ndarray, slope: np.ndarray, p: float
 ) -> float:
-    u = (b[0] - a[0], b[1] - a[1], b[2] - a[2])
-    v = (c[0] - b[0], c[1] - b[1], c[2] - b[2])
-    uu = u[0] ** 2 + u[1] ** 2 + u[2] ** 2
-    vv = v[0] ** 2 + v[1] ** 2 + v[2] ** 2
-    normal2 = (u[1] * v[2] - u[2] * v[1]) ** 2 + (u[2] * v[0] - u[0] * v[2]) ** 2
-    area = math.sqrt(normal2 + (u[0] * v[1] - u[1] * v[0]) ** 2)
-    size = math.sqrt(uu) + math.sqrt(vv)
-    distance = max(abs(height), math.sqrt(a[0] ** 2 + a[1] ** 2 + a[2] ** 2) - size)
+    """The part of `_polytope` between the origin and the triangle abc, which lies at that height."""
+    u = minus(b, a)
+    v = minus(c, b)
+    area = norm(cross(u, v))
+    size = norm(u) + norm(v)
+    distance = max(abs(height), norm(a) - size)
     panels = int(min(1 + size / (2 * distance), 24))
     total = 0.0
     for i in range(10 * panels):
         s = (i // 10 + NODES[10, i % 10]) / panels
         for j in range(10 * panels):
             t = s * (j // 10 + NODES[10, j % 10]) / panels
-            w0 = 1.0
-            w1 = 0.0
-            w2 = 0.0
-            w3 = 0.0
-            r2 = 0.0  # the overlap's homogeneous parts
+            w0, w1, w2, w3 = 1.0, 0.0, 0.0, 0.0  # the overlap's parts of degree 0 to 3 in z
+            r2 = 0.0
             for axis in range(3):
                 z = a[axis] + s * u[axis] + t * v[axis]
                 r2 += z * z

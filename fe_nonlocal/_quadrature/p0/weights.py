@@ -25,13 +25,8 @@ def weigh_pairs(patch: Patch, reach: float, integrals: PairIntegrals) -> Pairs:
 
 
 def joined_pairs(batches: Iterable[Pairs]) -> Pairs:
-    firsts = [np.zeros(0, np.int32)]
-    seconds = [np.zeros(0, np.int32)]
-    weights = [np.zeros(0)]
-    for batch in batches:
-        firsts.append(batch.first)
-        seconds.append(batch.second)
-        weights.append(batch.weights)
+    empty = Pairs(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+    firsts, seconds, weights = map(list, zip(empty, *batches, strict=True))
     return Pairs(_joined(firsts), _joined(seconds), _joined(weights))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fe_nonlocal._geometry.intervals import ordered_pairs, stretch
+from fe_nonlocal._geometry.intervals import IntervalPairs, ordered_pairs, stretch
 from fe_nonlocal._geometry.patch import Patch
 from fe_nonlocal._jit import compiled, inlined, inner
 from fe_nonlocal._kernels.radial import lookup
@@ -49,7 +49,7 @@ class IntervalQuotients:
     def __init__(self, patch: Patch, task: Task) -> None:
         density = task.density
         resolution = interval_resolution(task.domain.cell_count, task.p, task.accuracy)
-        self.cells, self.ends, self.left, self.right = ordered_pairs(patch, density.reach)
+        self.pairs = ordered_pairs(patch, density.reach)
         phi = density.phi
         tables = [
             phi.table(),
@@ -58,30 +58,24 @@ class IntervalQuotients:
             phi.times_power(1 - min(task.p, 2)).from_origin().times_power(min(task.p, 2)).table(0),
         ]
         self.rule = _Rule(np.array(tables), density.breaks, resolution)
-        self.starts = self._rows(slice(None), np.zeros((1, 3, 0)), np.zeros(0))
+        self.starts = _rows(self.pairs, self.rule, _Output(np.zeros((1, 3, 0)), np.zeros(0)))
         self.count = int(self.starts[-1])
         self.size = len(patch.points)
         self.bytes_each = _BYTES_PER_ROW + BYTES_PER_NORMAL * task.components
 
     def operator(self, parts: Iterable[Rows]) -> BlockRows:
         """Each cell's right end comes first: rows are relative to the end that faces the other cell."""
-        return BlockRows(self.cells[:, ::-1], self.size, parts)
-
-    def _rows(self, pairs: slice, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return _rows(
-            self.cells, self.ends, self.left[pairs], self.right[pairs], self.rule, coefficients, weights
-        )
+        return BlockRows(self.pairs.cells[:, ::-1], self.size, parts)
 
     def parts(self) -> Iterator[Rows]:
+        cells, ends, left, right = self.pairs
         first = 0
-        while first < len(self.left):
-            last = min(int(np.searchsorted(self.starts, self.starts[first] + _ROWS_AT_ONCE)), len(self.left))
+        while first < len(left):
+            last = min(int(np.searchsorted(self.starts, self.starts[first] + _ROWS_AT_ONCE)), len(left))
             count = self.starts[last] - self.starts[first]
-            pairs = slice(first, last)
-            coefficients = np.empty((1, 3, count))
-            weights = np.empty(count)
-            cells = self.left[pairs].astype(np.int32), self.right[pairs].astype(np.int32)
-            yield Rows(*cells, self._rows(pairs, coefficients, weights), coefficients, weights)
+            pairs = IntervalPairs(cells, ends, left[first:last], right[first:last])
+            out = _Output(np.empty((1, 3, count)), np.empty(count))
+            yield Rows(pairs.left, pairs.right, _rows(pairs, self.rule, out), *out)
             first = last
 
 
@@ -112,17 +106,10 @@ def _put(out: _Output, row: int, back: float, near: float, far: float, weight: f
 
 
 @compiled
-def _rows(
-    cells: np.ndarray,
-    ends: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    rule: _Rule,
-    coefficients: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
+def _rows(pairs: IntervalPairs, rule: _Rule, out: _Output) -> np.ndarray:
+    """Returns the first row of each pair, and then the number of all."""
+    cells, ends, left, right = pairs
     starts = np.zeros(len(left) + 1, np.int64)
-    out = _Output(coefficients, weights)
     for pair in range(len(left)):
         i = left[pair]
         j = right[pair]

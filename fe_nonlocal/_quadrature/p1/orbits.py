@@ -26,7 +26,7 @@ _CORNERS = np.array([[-2 / 3, 0], [1 / 3, 1], [1 / 3, -1]])
 _ORBITS = 3
 _ACCURACY = 2e-3
 _RATE = 0.42
-# Chance averages out less on a mesh with fewer cells than this, and matters more for p > 2.
+# Random errors average out less on a mesh with fewer cells than this, and matter more for p > 2.
 _FEW_CELLS = 100
 _SAFETY_FACTOR = 1.3
 

@@ -54,6 +54,8 @@ def fitted_weights(
 
 
 class _Probes:
+    """The test functions, by their values at the nodes. A wave is a cosine and a sine."""
+
     def __init__(self, places: np.ndarray, counts: np.ndarray, p: float) -> None:
         self.places = places
         self.counts = counts
@@ -76,7 +78,7 @@ class _Probes:
         return np.sum([rays.weights[some] @ means for some, means in self.means(rays)], axis=0)
 
     def means(self, rays: Rays) -> Iterator[tuple[slice, np.ndarray]]:
-        """For some rays at a time, an array of shape (rays, probes)."""
+        """For some rays at a time, the mean of |q|^p over their translates, of shape (rays, probes)."""
         rows = sparse_rows(rays.nodes.copy(), rays.coefficients.copy(), len(self.places))
         rows.sum_duplicates()
         of_noise_and_spike = np.column_stack(

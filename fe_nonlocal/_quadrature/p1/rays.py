@@ -12,16 +12,10 @@ import numpy as np
 
 from fe_nonlocal._geometry import tracing
 from fe_nonlocal._geometry.patch import Patch
-from fe_nonlocal._geometry.tracing import Batch, Path, Simplices
+from fe_nonlocal._geometry.tracing import Batch, Path, Tetrahedra
 from fe_nonlocal._geometry.vectors import Vector, combine, corner, orthonormal, plus
 from fe_nonlocal._jit import compiled, inner
-from fe_nonlocal._kernels.density import (
-    SPHERE_AREA,
-    MassCurve,
-    Support,
-    interpolate,
-    reach_along,
-)
+from fe_nonlocal._kernels.density import SPHERE_AREA, MassCurve, Support, interpolate, reach_along
 from fe_nonlocal._operators.rows.blocks import BlockRows
 from fe_nonlocal._operators.rows.format import Rows
 from fe_nonlocal._operators.rows.operator import BYTES_PER_NORMAL
@@ -106,7 +100,7 @@ def _place(path: Path, count: int, part: float, radii: np.ndarray, masses: np.nd
 
 @compiled
 def _rows(
-    mesh: Simplices,
+    mesh: Tetrahedra,
     batch: Batch,
     rule: Lattice,
     first_sample: int,
@@ -143,7 +137,7 @@ def _rows(
             tracing.side(corners, cell, 0, 2),
             tracing.side(corners, cell, 0, 3),
         )
-        frame = orthonormal(sides[0], sides[1], sides[2], 3)
+        frame = orthonormal(sides[0], sides[1], sides[2])
         for s in range(per_cell):
             heading, position, part = _draw(rule, cell, first_sample + s)
             direction = combine(frame, *heading)

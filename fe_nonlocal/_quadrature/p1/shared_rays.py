@@ -104,7 +104,10 @@ def _shoot(sample: Patch, pattern: Pattern, density: Density, at_least: int) -> 
 def _locate(
     sample: Patch, pattern: Pattern, gradients: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For offsets x from the origin: the like cell of the period, the vertices around x, and their hats."""
+    """For each offset x from the origin, a cell of the period, the sample's vertices and the hats at x.
+
+    A translate of that cell holds x, and the vertices are those of the translate.
+    """
     cells = sample.cells[: sample.owned]
     periods, within = np.divmod(x, pattern.period * pattern.spacing)
     at_origin = [1, 0, 0, 0] + np.vecdot(gradients, pattern.origin - sample.points[cells[:, :1]])

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fe_nonlocal._geometry.cells import canonical_cells, cell_volumes
+from fe_nonlocal._geometry.cells import canonical_cells, cell_volumes, simplex_gradients
 from fe_nonlocal._geometry.patch import Patch
 from fe_nonlocal._jit import compiled
 from fe_nonlocal._kernels.density import interpolate
@@ -61,7 +61,7 @@ class SurfaceQuotients:
         normals = np.cross(sides[:, 0], sides[:, 1])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         frames = np.stack([first, np.cross(normals, first), normals], axis=1)
-        gradients = np.ascontiguousarray(np.linalg.pinv(sides).transpose(0, 2, 1))
+        gradients = simplex_gradients(corners)[:, 1:]
         rule = Lattice(*lattice(4, self.per_cell), cell_shifts(corners, self.centre))
         radii, masses = self.density.mass_curve()
         weights = cell_volumes("triangle", corners) * 2 * math.pi * masses[-1] / self.per_cell

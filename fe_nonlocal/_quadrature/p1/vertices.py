@@ -59,7 +59,6 @@ class _Kernel(NamedTuple):
     margin: float
     floor: float
     dim: int
-    balancing_steps: int
 
 
 def pair_weights(patch: Patch, task: Task) -> Pairs:
@@ -70,8 +69,7 @@ def pair_weights(patch: Patch, task: Task) -> Pairs:
     vertices = _describe_vertices(patch)
     floor = _LEAST_ON_EDGES * density.mass() * density.dim / SPHERE_AREA[density.dim]
     margin = _TIE * density.reach + patch.seam
-    steps = _BALANCING_STEPS if density.dim > 1 else 0
-    kernel = _Kernel(density.phi.table(), density.support, margin, floor, density.dim, steps)
+    kernel = _Kernel(density.phi.table(), density.support, margin, floor, density.dim)
     own = _own_vertices(patch)
     tree = BoxTree(bounding_boxes(patch.points[:, None]))
 
@@ -183,7 +181,7 @@ def _weigh_bonds(
                 bonds[count] = bond
                 factors[count] = root / (r if p == 1 else r**p)
                 count += 1
-        for _ in range(kernel.balancing_steps):
+        for _ in range(_BALANCING_STEPS if kernel.dim > 1 else 0):
             _balance(bonds, directions, np.uint64(begin), np.uint64(count), normal, kernel.dim)
         scale = masses[i] * roots[i] / bonds[begin:count].sum()
         for k in range(begin, count):
