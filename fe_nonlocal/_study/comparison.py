@@ -1,7 +1,5 @@
 """Measuring a study's minimizers against its reference, on the ranks that own the cells."""
 
-from typing import NamedTuple
-
 import numpy as np
 from dolfinx.fem import Function
 
@@ -14,15 +12,8 @@ from fe_nonlocal._study.problems import Limit
 from fe_nonlocal._study.solving import Solution
 
 
-class Comparison(NamedTuple):
-    """`references` holds the reference, projected onto each level, by the level's label."""
-
-    outcome: Outcome
-    references: dict[str, Function]
-
-
-def compare(name: str, plan: Plan, solutions: dict[str, Solution]) -> Comparison:
-    """The errors of the study `name`. `solutions` are by their task's label."""
+def compare(name: str, plan: Plan, solutions: dict[str, Solution]) -> tuple[Outcome, dict[str, Function]]:
+    """The errors of the study `name`, and the reference projected onto each level. Keys are tasks' labels."""
     limit = _limit(plan, solutions)
     reference_energy = _minimal_energy(plan, limit, solutions) if limit.energy is None else limit.energy
     levels = []
@@ -62,7 +53,7 @@ def compare(name: str, plan: Plan, solutions: dict[str, Solution]) -> Comparison
         levels=tuple(levels),
         quadrature=plan.finest.quadrature,
     )
-    return Comparison(outcome, references)
+    return outcome, references
 
 
 def _limit(plan: Plan, solutions: dict[str, Solution]) -> Limit:

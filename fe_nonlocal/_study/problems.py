@@ -42,8 +42,8 @@ class Problem:
     """
 
     f: Formula | Function
-    exact: Callable[[int, float, float], Limit | None]
     alpha: float
+    exact: Callable[[int, float, float], Limit | None] = lambda dim, p, alpha: None
     is_round: bool = False
     interfaces: Sequence[Formula] = ()
     detail: int = 0
@@ -147,11 +147,11 @@ def _noisy(x: np.ndarray) -> np.ndarray:
 
 
 # Each α changes the data visibly, and leaves the closed forms their plateaus and flanks.
-_DISC = Problem(_disc, _disc_limit, alpha=0.02, is_round=True, interfaces=[_sphere(INNER_RADIUS, 0)])
+_DISC = Problem(_disc, alpha=0.02, exact=_disc_limit, is_round=True, interfaces=[_sphere(INNER_RADIUS, 0)])
 PROBLEMS = {
-    "cosine": Problem(_cosine, _cosine_limit, alpha=0.02),
-    "cone": Problem(_cone, _cone_limit, alpha=0.02),
+    "cosine": Problem(_cosine, alpha=0.02, exact=_cosine_limit),
+    "cone": Problem(_cone, alpha=0.02, exact=_cone_limit),
     "disc": _DISC,
     "ball": _DISC,
-    "noisy": Problem(_noisy, lambda dim, p, alpha: None, alpha=0.005),
+    "noisy": Problem(_noisy, alpha=0.005),
 }

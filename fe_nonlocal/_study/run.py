@@ -10,7 +10,6 @@ from mpi4py import MPI
 from fe_nonlocal._progress import bars_hidden, progress_bar
 from fe_nonlocal._study.outcome import Outcome
 from fe_nonlocal._study.recorder import Recorder
-from fe_nonlocal._study.solving import Job, solve
 from fe_nonlocal._study.study import DEFAULT_STUDIES, Study
 
 
@@ -42,8 +41,6 @@ def run_studies(
     """
     with bars_hidden() if quiet else nullcontext(), progress_bar("study") as bar:
         recorder = Recorder(list(studies), Path(output), restart, quiet, bar, comm)
-        for source, task in recorder.steps():
-            job = Job(source, task)
-            if not recorder.resume(job):
-                recorder.record(job, solve(task, job.f))
+        for study, plan in recorder.plans.items():
+            recorder.record(study, {task.label: recorder.solution(study, task) for task in plan.tasks})
         return recorder.conclude()

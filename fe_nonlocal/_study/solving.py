@@ -3,7 +3,6 @@
 import importlib
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from dolfinx.fem import Function
 
@@ -31,11 +30,6 @@ class Statistics:
     converged: bool
     iterations: int
     seconds: float
-
-
-class Solved(NamedTuple):
-    u: Function
-    statistics: Statistics
 
 
 @dataclass(frozen=True)
@@ -71,12 +65,11 @@ class Job:
         self.options["quadrature"] = None if task.quadrature == "cells" else task.quadrature
         self.options |= {"h": f"{self._h:.12g}", "problem": source.name, "dim": source.dim, **source.digests}
 
-    def solution(self, solved: Solved) -> Solution:
-        u, statistics = solved
+    def solution(self, u: Function, statistics: Statistics) -> Solution:
         return Solution(self.f, u, self._h, statistics.energy + self._lost_energy, statistics)
 
 
-def solve(task: Task, f: Function) -> Solved:
+def solve(task: Task, f: Function) -> tuple[Function, Statistics]:
     start = time.perf_counter()
     R: Energy
     if task.kernel is None:
@@ -91,7 +84,7 @@ def solve(task: Task, f: Function) -> Solved:
         iterations=int(result.iterations),
         seconds=f.function_space.mesh.comm.bcast(time.perf_counter() - start),
     )
-    return Solved(result.u, statistics)
+    return result.u, statistics
 
 
 def computed_by() -> dict[str, str]:

@@ -3,10 +3,10 @@
 import hashlib
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,11 +17,12 @@ from dolfinx.mesh import Mesh
 from fe_nonlocal._formats.arrays import read_array
 from fe_nonlocal._formats.meshes import is_mesh_path, read_function, read_mesh
 from fe_nonlocal._formats.meshes.distribution import distribute, gather
+from fe_nonlocal._geometry.cells import cell_volumes
 from fe_nonlocal._parallel import extremes, failing_together, on_root, require
 from fe_nonlocal._study.discretization import meshes, parts
 from fe_nonlocal._study.discretization.evaluation import Formula
 from fe_nonlocal._study.discretization.integration import Quadrature
-from fe_nonlocal._study.discretization.refinement import refined
+from fe_nonlocal._study.discretization.refinement import refined, simplicial
 from fe_nonlocal._study.objects import GivenFunction, as_formula, check_mesh, is_path
 from fe_nonlocal._study.problems import PROBLEMS, Limit, Problem
 from fe_nonlocal._study.study import DEFAULT_DIM, Study, given_dimensions, given_functions, given_meshes
@@ -31,12 +32,7 @@ _COARSEST_H = 0.5
 # The default α for the user's data, in units of its contrast and its mesh size: it smooths over about a cell.
 _RELATIVE_ALPHA = 0.1
 
-
-class SizedMesh(NamedTuple):
-    """`h` is a grid's spacing, or else the mean edge length."""
-
-    mesh: Mesh
-    h: float
+type Refine = Callable[[Mesh], Mesh]
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,8 @@ class Source:
 
     Attributes:
         name: the problem's name, "function", or "data" for values that stay on their own mesh by default.
-        mesh: makes a mesh whose size is near the given one, and of simplices if asked to. Collective.
+        mesh: makes a mesh whose size is near the given one, and of simplices if asked to. Collective. It
+            also returns that size: a grid's spacing, or else the mean edge length.
         cell_count: about how many cells that mesh has, without making it.
         width: the longest side of the domain's bounding box.
         own_h: the size of the user's mesh, if there is one.
@@ -56,7 +53,7 @@ class Source:
     name: str
     problem: Problem
     dim: int
-    mesh: Callable[[float, bool], SizedMesh]
+    mesh: Callable[[float, bool], tuple[Mesh, float]]
     cell_count: Callable[[float], float]
     width: float = 1.0
     own_h: float | None = None
@@ -75,7 +72,7 @@ def open_source(study: Study, comm: MPI.Comm) -> Source:
         source = _on_own_mesh(study, comm)
     elif isinstance(study.data, Function):
         mesh, digests = _copied(study.data.function_space.mesh, comm)
-        source = _of_values(study.data, study.p, mesh, lambda coarse, times: refined(coarse), digests)
+        source = _of_values(study.data, study.p, mesh, refined, digests)
     else:
         source = _built_in(study, comm)
     if set(given_dimensions(study).values()) - {source.dim}:
@@ -88,28 +85,26 @@ def _with_functions(source: Source, study: Study, comm: MPI.Comm) -> Source:
     """The user's data and exact solution, if any, in place of the problem's."""
     functions = given_functions(study)
     if "data" in functions:
-        f, detail = _tried("data", functions["data"], source, comm)
+        f, detail = _checked_formula("data", functions["data"], source, comm)
         name = "data" if source.name == "data" else "function"
-        source = replace(
-            source, name=name, problem=Problem(f, _no_limit, source.problem.alpha, detail=detail)
-        )
+        source = replace(source, name=name, problem=Problem(f, source.problem.alpha, detail=detail))
     if "exact" in functions:
-        u, detail = _tried("exact", functions["exact"], source, comm)
+        u, detail = _checked_formula("exact", functions["exact"], source, comm)
         problem = replace(source.problem, exact=lambda dim, p, alpha: Limit(u, None, detail=detail))
         source = replace(source, problem=problem)
     return source
 
 
-def _tried(name: str, given: GivenFunction, source: Source, comm: MPI.Comm) -> tuple[Formula, int]:
-    """As a formula, which fails here rather than after a solve, and the number of a Function's cells."""
-    coarse = source.mesh(source.own_h or _COARSEST_H, False).mesh
+def _checked_formula(name: str, given: GivenFunction, source: Source, comm: MPI.Comm) -> tuple[Formula, int]:
+    """It is tried on a coarse mesh, so as to fail before any solve. Also returns a Function's cell count."""
+    coarse, _ = source.mesh(source.own_h or _COARSEST_H, False)
     formula = as_formula(name, given, extremes(comm, coarse.geometry.x)[0], comm)
     Quadrature(coarse).sample(formula)
     return formula, parts.cell_count(given.function_space.mesh) if isinstance(given, Function) else 0
 
 
 def _problem_name(study: Study, suits_disc: bool = True) -> str:
-    """The cosine also lends its unit box and its α to a function of the user's."""
+    """The given one, or a default. For the user's data it is "cosine", whose unit box and α they take."""
     return study.problem or ("disc" if suits_disc and study.p == 1 and study.data is None else "cosine")
 
 
@@ -118,12 +113,12 @@ def _built_in(study: Study, comm: MPI.Comm) -> Source:
     name = _problem_name(study, suits_disc=dim > 1)
     problem = PROBLEMS[name]
 
-    def mesh(h: float, simplices: bool) -> SizedMesh:
+    def mesh(h: float, simplices: bool) -> tuple[Mesh, float]:
         if problem.is_round:
             ball = meshes.round_mesh(dim, h, comm)
-            return SizedMesh(ball, meshes.mean_edge_length(ball))
+            return ball, meshes.mean_edge_length(ball)
         count = round(1 / min(h, _COARSEST_H))
-        return SizedMesh(meshes.grid([count] * dim, [1] * dim, comm, simplices), 1 / count)
+        return meshes.grid([count] * dim, [1] * dim, comm, simplices), 1 / count
 
     per_box = math.factorial(dim) if problem.is_round else 1
     return Source(name, problem, dim, mesh, lambda h: per_box / h**dim)
@@ -141,66 +136,57 @@ def _on_own_mesh(study: Study, comm: MPI.Comm) -> Source:
     low, high = extremes(comm, x)
     radii = np.linalg.norm(meshes.boundary_points(mesh), axis=1)
     is_ball = comm.allreduce(np.allclose(radii, meshes.OUTER_RADIUS), MPI.LAND)
-    volume = parts.total(comm, meshes.volumes(x[meshes.as_simplices(part).cells]))
+    volume = parts.total(comm, cell_volumes("simplex", x[meshes.as_simplices(part).cells]))
     is_box = np.allclose(low, 0) and np.allclose([*high, volume], 1)
     name = _problem_name(study)
     problem = PROBLEMS[name]
     if not (is_ball if problem.is_round else is_box):
-        problem = _fitted(problem, (low + high) / 2, float((high - low).max()), study.p)
+        problem = _moved_into_box(problem, (low + high) / 2, float((high - low).max()), study.p)
     spheres = (meshes.INNER_RADIUS, meshes.OUTER_RADIUS) if is_ball else ()
-    return _refinable(name, problem, mesh, lambda coarse, times: refined(coarse, spheres), digests)
+    return _refinable(name, problem, mesh, partial(refined, spheres=spheres), digests)
 
 
-def _fitted(problem: Problem, centre: np.ndarray, width: float, p: float) -> Problem:
+def _moved_into_box(problem: Problem, centre: np.ndarray, width: float, p: float) -> Problem:
     """The problem moved and scaled into another domain, where its closed form no longer holds."""
 
     def moved(formula: Formula, factor: float) -> Formula:
         return lambda x: factor * formula((x - centre) / width + (0 if problem.is_round else 0.5))
 
     interfaces = [moved(interface, width) for interface in problem.interfaces]
-    return Problem(moved(problem.f, 1), _no_limit, problem.alpha * width**p, interfaces=interfaces)
+    return Problem(moved(problem.f, 1), problem.alpha * width**p, interfaces=interfaces)
 
 
 def _from_data_file(study: Study, comm: MPI.Comm) -> Source:
     path: Any = study.data
     if is_mesh_path(path):
         f, digests = _from_file(path, lambda: read_function(path, study.field, MPI.COMM_SELF), comm)
-
-        def refine(coarse: Mesh, times: int) -> Mesh:
-            return refined(coarse)
+        refine: Refine = refined
     else:
         values, lengths = on_root(comm, lambda: _read_grey(path, study.field))
         f = _zero_on(meshes.grid(values.shape, lengths, comm))
         f.x.array[:] = values.ravel()[parts.dof_numbers(f.function_space)]
         digests = {"the input file": _digest(np.array([*values.shape, *lengths]), values)}
 
-        def refine(coarse: Mesh, times: int) -> Mesh:
-            return meshes.grid([count << times for count in values.shape], lengths, comm)
+        def refine(coarse: Mesh) -> Mesh:
+            per_pixel = round((parts.cell_count(coarse) / values.size) ** (1 / values.ndim))
+            return meshes.grid([2 * per_pixel * count for count in values.shape], lengths, comm)
 
     require(comm, np.isfinite(f.x.array).all(), f"{path} has NaN or infinite values")
     return _of_values(f, study.p, f.function_space.mesh, refine, digests)
 
 
-def _of_values(
-    f: Function, p: float, mesh: Mesh, refine: Callable[[Mesh, int], Mesh], digests: dict[str, str]
-) -> Source:
-    """`mesh` is that of f, or a copy."""
+def _of_values(f: Function, p: float, mesh: Mesh, refine: Refine, digests: dict[str, str]) -> Source:
+    """For data that come on a mesh, with an α from their contrast. `mesh` is that of f, or a copy."""
     values = f.x.array[f.function_space.dofmap.list] if len(f.function_space.component()) else f.x.array
     low, high = extremes(mesh.comm, values.reshape(-1, 1))
     contrast = float(high[0] - low[0]) or 1.0
     alpha = float(f"{_RELATIVE_ALPHA * contrast ** (2 - p) * meshes.mean_edge_length(mesh) ** p:.2g}")
-    source = _refinable("data", Problem(f, _no_limit, alpha), mesh, refine, digests)
+    source = _refinable("data", Problem(f, alpha), mesh, refine, digests)
     return replace(source, element=parts.element_of(f.function_space))
 
 
-class _GreyGrid(NamedTuple):
-    """Axis i of `values` runs along coordinate i, over the length `lengths[i]`."""
-
-    values: np.ndarray
-    lengths: Sequence[float]
-
-
-def _read_grey(path: str, column: str | None) -> _GreyGrid:
+def _read_grey(path: str, column: str | None) -> tuple[np.ndarray, list[float]]:
+    """The values, whose axis i runs along coordinate i, and the length of each axis."""
     file = read_array(path, field=column)
     values = file.values
     if file.channel_axis is not None:
@@ -210,15 +196,11 @@ def _read_grey(path: str, column: str | None) -> _GreyGrid:
         raise ValueError(f"{path} must have 1, 2 or 3 axes, but its shape is {values.shape}")
     lengths = np.multiply(values.shape, file.spacing or 1.0).tolist()
     # A picture's first row is its top.
-    return _GreyGrid(values[::-1].T, lengths[::-1]) if values.ndim == 2 else _GreyGrid(values, lengths)
+    return (values[::-1].T, lengths[::-1]) if values.ndim == 2 else (values, lengths)
 
 
 def _zero_on(mesh: Mesh) -> Function:
     return Function(parts.space_on(mesh, "P0"))
-
-
-def _no_limit(dim: int, p: float, alpha: float) -> None:
-    return None
 
 
 def _from_file(path: str, read: Callable[[], Function], comm: MPI.Comm) -> tuple[Function, dict[str, str]]:
@@ -247,10 +229,8 @@ def _digest(*arrays: np.ndarray) -> str:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
-def _refinable(
-    name: str, problem: Problem, base: Mesh, refine: Callable[[Mesh, int], Mesh], digests: dict[str, str]
-) -> Source:
-    """`refine(mesh, k)` makes the k-th refinement from the one before."""
+def _refinable(name: str, problem: Problem, base: Mesh, refine: Refine, digests: dict[str, str]) -> Source:
+    """A source whose meshes are `base` and its refinements, each with half the h of the one before."""
     own_h = meshes.mean_edge_length(base)
     dim = base.topology.dim
 
@@ -259,18 +239,16 @@ def _refinable(
 
     @cache
     def refinement(times: int, simplices: bool) -> Mesh:
-        if not simplices:
-            return base if times == 0 else refine(refinement(times - 1, False), times)
-        mesh = refinement(times, False)
-        is_simplicial = parts.own_cells(mesh).shape.is_simplex
-        return mesh if is_simplicial else parts.renumbered(mesh, mesh.comm, meshes.as_simplices)
+        if simplices:
+            return simplicial(refinement(times, False))
+        return base if times == 0 else refine(refinement(times - 1, False))
 
     low, high = extremes(base.comm, base.geometry.x)
     return Source(
         name,
         problem,
         dim,
-        mesh=lambda h, simplices: SizedMesh(refinement(halvings(h), simplices), own_h / 2 ** halvings(h)),
+        mesh=lambda h, simplices: (refinement(halvings(h), simplices), own_h / 2 ** halvings(h)),
         cell_count=lambda h: parts.cell_count(base) * 2 ** (dim * halvings(h)),
         width=float((high - low).max()),
         own_h=own_h,

@@ -95,6 +95,9 @@ class Study:
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and re.fullmatch(r"\w[\w.=+-]*", self.name)):
             raise ValueError(f"a study's name must suit a file: letters, digits and .=+-_, not {self.name!r}")
+        for name in "p", "reference", "rtol", "quadrature":
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, getattr(Study, name))
         _check_choice("problem", self.problem, PROBLEM_NAMES)
         _check_choice("dim", self.dim, (1, 2, 3))
         _check_choice("element", self.element, ELEMENTS)

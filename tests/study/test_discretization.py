@@ -11,8 +11,10 @@ import pytest
 from fe_nonlocal._study.discretization import meshes, parts
 from fe_nonlocal._study.discretization.evaluation import evaluated
 from fe_nonlocal._study.discretization.integration import Quadrature
-from fe_nonlocal._study.discretization.refinement import refined
+from fe_nonlocal._study.discretization.refinement import refined, simplicial
 from fe_nonlocal._study.problems import PROBLEMS
+
+from support import box_mesh_arrays, make_mesh
 
 SELF, WORLD = MPI.COMM_SELF, MPI.COMM_WORLD
 
@@ -23,7 +25,8 @@ def corners_of(mesh):
 
 
 def cell_volumes(mesh):
-    return meshes.volumes(corners_of(mesh))
+    corners = corners_of(mesh)
+    return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(mesh.topology.dim)
 
 
 def on_cells(mesh, values):
@@ -54,6 +57,19 @@ def test_refinement_tiles_the_mesh(dim):
     fine = refined(refined(meshes.grid([2] * dim, [1] * dim, SELF)))
     assert cell_volumes(fine) == pytest.approx(1 / (8**dim * math.factorial(dim)))
     assert len(meshes.boundary_points(fine)) == 9**dim - 7**dim
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("jitter", [0, 0.3])
+def test_hexahedra_in_any_orientation_are_cut_into_a_conforming_mesh(jitter):
+    points, cells = box_mesh_arrays("hexahedron", 3, jitter)
+    random = np.random.default_rng(0)
+    cells = np.take_along_axis(cells, np.arange(8) ^ random.integers(8, size=(27, 1)), axis=1)
+    mesh = make_mesh(points @ np.linalg.qr(random.normal(size=(3, 3))).Q, cells, "hexahedron")
+    for cut, n in (simplicial(mesh), 3), (refined(mesh), 6):
+        cut.topology.create_connectivity(2, 3)
+        assert WORLD.allreduce(len(dolfinx.mesh.exterior_facet_indices(cut.topology))) == 12 * n**2
+        assert WORLD.allreduce(cell_volumes(cut).sum()) == pytest.approx(1)
 
 
 MESH_MAKERS = {

@@ -118,6 +118,10 @@ def test_resuming_notices_what_has_changed_in_place(tmp_path, capsys):
         assert report in run(lambda x: knobs["slope"] * x[0])[1]
 
 
+def test_none_stands_for_the_default():
+    assert nl.Study(p=None, reference=None, rtol=None, quadrature=None) == nl.Study()
+
+
 def unusable_arguments():
     mesh = square(2)
     f = interpolated(cosine, mesh)

@@ -17,7 +17,7 @@ from scipy.integrate import quad
 import fe_nonlocal as nl
 from fe_nonlocal import _sources
 from fe_nonlocal._plotting import opengl
-from fe_nonlocal._study import run, solving
+from fe_nonlocal._study import recorder, solving
 from fe_nonlocal._study.arguments import run_from_arguments
 from fe_nonlocal._study.output import pictures, state
 from fe_nonlocal._study.plan import make_plan
@@ -172,7 +172,7 @@ def test_bad_options_are_refused_before_any_work(tmp_path, options, message):
 
 
 def test_the_output_is_checked_before_any_solve(tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "solve", pytest.fail)
+    monkeypatch.setattr(recorder, "solve", pytest.fail)
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="it is a file"):
         nl.run_studies([SMALL], tmp_path / "file")
@@ -200,7 +200,7 @@ def test_an_interrupted_study_resumes(tmp_path, monkeypatch, capsys):
         return solving.solve(task, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(run, "solve", interrupted)
+        patch.setattr(recorder, "solve", interrupted)
         nl.run_studies([SMALL], tmp_path)
     (resumed,) = nl.run_studies([SMALL], tmp_path)
     assert "Resumed 2 of 3" in capsys.readouterr().out

@@ -8,9 +8,10 @@ import basix
 import numpy as np
 from dolfinx.fem import Function
 
+from fe_nonlocal._assembly.communicators import exchanged
 from fe_nonlocal._formats.meshes.arrays import PlainMesh, in_three_dimensions
 from fe_nonlocal._numbering import input_cells
-from fe_nonlocal._study.discretization.location import Locator
+from fe_nonlocal._study.discretization.location import locate
 from fe_nonlocal._study.discretization.meshes import as_simplices
 from fe_nonlocal._study.discretization.parts import own_cells
 
@@ -48,8 +49,7 @@ def evaluated(u: Function, points: np.ndarray) -> np.ndarray:
     boxes = mesh.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
     wanted = [((high >= start - reach) & (low <= stop + reach)).all(axis=1) for start, stop in boxes]
     arrays = input_cells(mesh)[cells], vertices, corners[..., :dim], values
-    received = mesh.comm.alltoall([[array[chosen] for array in arrays] for chosen in wanted])
-    numbers, vertices, corners, values = map(np.concatenate, zip(*received, strict=True))
+    numbers, vertices, corners, values = exchanged(mesh.comm, arrays, wanted)
     if not len(numbers):
         return np.full(points.shape[:-1], np.nan)
 
@@ -57,7 +57,7 @@ def evaluated(u: Function, points: np.ndarray) -> np.ndarray:
     order = np.argsort(numbers, kind="stable")
     _, first, linked = np.unique(vertices[order], return_index=True, return_inverse=True)
     near = in_three_dimensions(corners[order].reshape(-1, dim)[first])
-    found, barycentric = Locator(PlainMesh(near, simplices.shape, linked.reshape(-1, dim + 1), {}))(x)
+    found, barycentric = locate(PlainMesh(near, simplices.shape, linked.reshape(-1, dim + 1), {}), x)
     result = np.einsum("pn,pn->p", element.tabulate(0, barycentric[:, 1:])[0, ..., 0], values[order[found]])
     moved = np.einsum("pc,pci->pi", barycentric, corners[order[found]]) - x
     result[np.linalg.norm(moved, axis=1) > reach] = np.nan

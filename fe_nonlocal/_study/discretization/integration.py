@@ -14,8 +14,9 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from fe_nonlocal._assembly.space import Space
+from fe_nonlocal._geometry.cells import cell_volumes
 from fe_nonlocal._study.discretization.evaluation import Formula, evaluated
-from fe_nonlocal._study.discretization.meshes import as_simplices, coordinates, volumes
+from fe_nonlocal._study.discretization.meshes import as_simplices, coordinates
 from fe_nonlocal._study.discretization.parts import element_of, own_cells, total
 
 # Coarse meshes are cut up this far, because the Gauss rule does not see the kinks of an |error|.
@@ -55,7 +56,8 @@ class Quadrature:
         self._points = rule[..., :dim]
         self._barycentric = rule[..., dim:]
         self._cells = pieces.parents // (1 if part.shape.is_simplex else math.factorial(dim))
-        self._weights = np.outer(volumes(pieces.corners[..., :dim]), np.divide(weights, np.sum(weights)))
+        volumes = cell_volumes("simplex", pieces.corners[..., :dim])
+        self._weights = np.outer(volumes, np.divide(weights, np.sum(weights)))
 
     def sample(self, function: Formula | Function) -> np.ndarray:
         """A Function on this rule's mesh must be P0, or P1 on simplices."""

@@ -30,11 +30,6 @@ def coordinates(mesh: PlainMesh) -> np.ndarray:
     return mesh.points[:, : mesh.shape.dim]
 
 
-def volumes(corners: np.ndarray) -> np.ndarray:
-    """Of simplices given as (simplices, corners, dimension)."""
-    return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(corners.shape[2])
-
-
 def mean_edge_length(mesh: Mesh) -> float:
     return total(mesh.comm, own_cells(mesh).edge_length_of_cells()) / cell_count(mesh)
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
 
 from fe_nonlocal._formats.atomic import atomic_path
 from fe_nonlocal._study.kernels import FRACTIONAL
@@ -13,26 +12,20 @@ from fe_nonlocal._study.outcome import Level, Outcome
 from fe_nonlocal._study.solving import Statistics
 
 RESULTS_FORMAT = 1
-
-
-class _Column(NamedTuple):
-    heading: str
-    width: int
-
-
+# Headings and widths.
 _COLUMNS = (
-    _Column("n", 5),
-    _Column("δ", 8),
-    _Column("δ/h", 5),
-    _Column("dofs", 7),
-    _Column("energy", 11),
-    _Column("rel. error", 10),
-    _Column("rate", 5),
-    _Column("L¹ error", 9),
-    _Column("rate", 5),
-    _Column("L² error", 9),
-    _Column("rate", 5),
-    _Column("gap", 7),
+    ("n", 5),
+    ("δ", 8),
+    ("δ/h", 5),
+    ("dofs", 7),
+    ("energy", 11),
+    ("rel. error", 10),
+    ("rate", 5),
+    ("L¹ error", 9),
+    ("rate", 5),
+    ("L² error", 9),
+    ("rate", 5),
+    ("gap", 7),
 )
 
 
@@ -64,7 +57,7 @@ def scheme(outcome: Outcome) -> str:
 
 
 def table(outcomes: Sequence[Outcome]) -> str:
-    lines = [_row([column.heading for column in _COLUMNS])]
+    lines = [_row([heading for heading, _ in _COLUMNS])]
     for outcome in outcomes:
         lines += ["", *_caption(outcome)]
         for i, level in enumerate(outcome.levels):
@@ -78,7 +71,7 @@ def table(outcomes: Sequence[Outcome]) -> str:
 
 
 def _row(cells: Sequence[str]) -> str:
-    return " ".join(cell.rjust(column.width) for cell, column in zip(cells, _COLUMNS, strict=True))
+    return " ".join(cell.rjust(width) for cell, (_, width) in zip(cells, _COLUMNS, strict=True))
 
 
 def _caption(outcome: Outcome) -> list[str]:
