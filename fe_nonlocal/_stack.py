@@ -14,6 +14,8 @@ import numpy as np
 import petsc4py
 from petsc4py import PETSc
 
+from fe_nonlocal._threads import thread_count
+
 
 def cell_partitioner(ghost_mode: dolfinx.mesh.GhostMode) -> Callable[..., object]:
     """With SCOTCH if it is there. ParMETIS, conda's default, fails on cells without neighbours."""
@@ -29,17 +31,20 @@ def _require_version(name: str, version: str, oldest: tuple[int, int]) -> None:
         )
 
 
-def _limit_blas_threads() -> None:
-    """To OPENBLAS_NUM_THREADS, which `_runtime` sets under `mpirun`.
+def _limit_library_threads() -> None:
+    """Those of OpenMP, as in conda's MUMPS, to this rank's share of the cores. They spin, and starve others.
 
-    The variable itself does not reach an OpenBLAS built with OpenMP, another BLAS, or one loaded before.
+    Those of BLAS to OPENBLAS_NUM_THREADS, which `_runtime` sets under `mpirun`. The variable itself does not
+    reach an OpenBLAS built with OpenMP, another BLAS, or one loaded before.
     """
     asked = os.environ.get("OPENBLAS_NUM_THREADS", "")
-    if asked.isdecimal() and int(asked) > 0:
+    share = thread_count()
+    limits = {"openmp": share, "blas": int(asked) if asked.isdecimal() and int(asked) > 0 else share}
+    if min(limits.values()) < (os.cpu_count() or 1):
         from threadpoolctl import ThreadpoolController
 
-        for library in ThreadpoolController().select(user_api="blas").lib_controllers:
-            library.set_num_threads(min(int(asked), library.num_threads))
+        for library in ThreadpoolController().lib_controllers:
+            library.set_num_threads(min(limits[library.user_api], library.num_threads))
 
 
 _require_version("DOLFINx", dolfinx.__version__, (0, 11))
@@ -50,4 +55,4 @@ if np.dtype(PETSc.ScalarType) != np.float64:
         f"{np.dtype(PETSc.ScalarType)}. Use the real build: dolfinx-solver-real from pip, 'petsc=*=real*' "
         "from conda, or 'source dolfinx-real-mode' in a FEniCSx container."
     )
-_limit_blas_threads()
+_limit_library_threads()

@@ -52,6 +52,17 @@ print(f"{max(pool['num_threads'] for pool in pools if pool['user_api'] == 'blas'
     assert run_python("-c", code, ranks=2).stdout.split() == ["1", "1"]
 
 
+def test_openmp_takes_a_ranks_share_of_the_cores():
+    code = """
+import ctypes, os
+openmp = ctypes.CDLL("libgomp.so.1")
+openmp.omp_set_num_threads(4096)
+from fe_nonlocal import _stack
+print(f"{2 * openmp.omp_get_max_threads() <= max(os.cpu_count(), 2)} ", end="")
+"""
+    assert run_python("-c", code, ranks=2, env={"OMP_NUM_THREADS": ""}).stdout.split() == ["True", "True"]
+
+
 def test_the_launcher_of_another_mpi_is_refused():
     other = "MPI_LOCALNRANKS" if MPI.get_vendor()[0] == "Open MPI" else "OMPI_COMM_WORLD_SIZE"
     done = run_python("-c", "import fe_nonlocal", env={other: "2"})
