@@ -15,21 +15,25 @@ find_python() {
     return 1
 }
 
+# Pictures without a display need OSMesa, and Gmsh's wheel needs GLU and a few X libraries.
+install_libraries() {
+    packages="libosmesa6 libx11-6 libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1"
+    if command -v dpkg >/dev/null && ! dpkg -s $packages >/dev/null 2>&1; then
+        if [ "$(id -u)" != 0 ] || ! { apt-get update -qq && apt-get install -y -qq $packages >/dev/null; }; then
+            echo "For pictures without a display, and for Gmsh: sudo apt-get install $packages" >&2
+        fi
+    fi
+}
+
 if [ ! -x .venv/bin/pip ]; then
     python=$(find_python)
     "$python" -m venv .venv
 fi
+install_libraries &
+trap wait EXIT
 echo "Installing FEniCSx and fe_nonlocal into .venv"
 .venv/bin/pip install -q --no-compile -e ".[fenicsx,test,docs,adjoint]"
 # It requires DOLFINx by a name that the wheel on PyPI does not have.
 .venv/bin/pip install -q --no-deps "dolfinx-adjoint>=0.4,<0.5" "fenicsx-compat>=0.4"
 # pip would do this on one core. A few files that the packages ship are not meant to compile.
-.venv/bin/python -m compileall -q -j 0 .venv/lib >/dev/null 2>&1 || true
-
-# Pictures without a display need OSMesa, and Gmsh's wheel needs GLU and a few X libraries.
-packages="libosmesa6 libx11-6 libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1"
-if command -v dpkg >/dev/null && ! dpkg -s $packages >/dev/null 2>&1; then
-    if [ "$(id -u)" != 0 ] || ! { apt-get update -qq && apt-get install -y -qq $packages >/dev/null; }; then
-        echo "For pictures without a display, and for Gmsh: sudo apt-get install $packages" >&2
-    fi
-fi
+.venv/bin/python -m compileall -q -j 0 -x /tests/ .venv/lib >/dev/null 2>&1 || true
