@@ -4,12 +4,13 @@ Those coefficients are independent for white noise, and nearly so for any statio
 patches by their low frequencies avoids edges and texture, and leaves the noise in the others unbiased.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.fft import dctn
+from scipy.fft import dct
 
 _LEAST_PATCHES = 600  # with fewer, the estimate from neighbouring values is steadier
 _LEAST_PATCH_SIZE = 8  # a smaller one has too few frequencies to split
@@ -46,15 +47,19 @@ def sample_patches(channel: np.ndarray, present: np.ndarray | None, side: int, m
         chosen = complete[:: len(complete) // most | 1]
     if len(chosen) < _LEAST_PATCHES:
         return None
-    patches = _unspoiled(sliding_window_view(channel, window)[np.unravel_index(chosen, corners)])
+    sampled = sliding_window_view(channel, window)[np.unravel_index(chosen, corners)]
+    patches = _unspoiled(sampled.reshape(len(chosen), -1))
     if len(patches) < _LEAST_PATCHES // 2:
         return None
 
     squares = sum((index / size) ** 2 for index, size in zip(np.indices(window), window, strict=True))
     order = np.argsort(squares, axis=None, kind="stable")[1:]
-    coefficients = dctn(patches, axes=range(1, patches.ndim), norm="ortho").reshape(len(patches), -1)
-    levels = coefficients[:, 0] / math.sqrt(math.prod(window))
-    return Patches(levels, coefficients[:, order] ** 2, np.sqrt(np.ravel(squares)[order]), window, order)
+    # On patches this small, a product with the transform's matrix is several times as fast as the FFT.
+    transform = functools.reduce(np.kron, (dct(np.eye(size), norm="ortho") for size in window))
+    levels = patches.mean(axis=1)
+    patches -= patches[:, [0]]  # so that a constant patch has no power, not even by rounding
+    power = np.square(patches @ transform.take(order, axis=1))
+    return Patches(levels, power, np.sqrt(np.ravel(squares)[order]), window, order)
 
 
 def _is_complete(present: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
@@ -65,9 +70,8 @@ def _is_complete(present: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
 
 def _unspoiled(patches: np.ndarray) -> np.ndarray:
     """Without clipped and padded regions, which have lost their noise and would pass for the flattest."""
-    values = patches.reshape(len(patches), -1)
-    low = values.min(axis=1)
-    high = values.max(axis=1)
+    low = patches.min(axis=1)
+    high = patches.max(axis=1)
     unclipped = (low > low.min()) & (high < high.max())
     varying = unclipped & (low < high)
     is_clean = 2 * varying.sum() < unclipped.sum()  # then constant patches are the rule, not padding
