@@ -25,7 +25,9 @@ class Conditions:
 
     def __init__(self, space: Space, bcs: Iterable[DirichletBC], regularizers: list[Regularizer]) -> None:
         self._space = space
-        self._bcs = list(bcs) if isinstance(bcs, Iterable) else [bcs]
+        self._bcs = (
+            [bcs] if isinstance(bcs, dolfinx.fem.Function) or not isinstance(bcs, Iterable) else list(bcs)
+        )
         self._is_pinned = np.zeros((1, space.components * space.owned), bool)
         for regularizer in regularizers:
             if regularizer.pinned is not None:
