@@ -31,7 +31,7 @@ if fe-nonlocal --version 2>advice.txt || [ "$(wc -l <advice.txt)" -ne 1 ] || ! g
     fail "without DOLFINx, the command must say in one line how to get it"
 fi
 
-quietly pip install --no-compile "$wheel[fenicsx]"
+quietly sh "$checkout/scripts/pip_install.sh" env/bin/python "fe-nonlocal[fenicsx] @ file://$scratch/$wheel"
 fe-nonlocal --version
 fe-nonlocal study --study disc -n 4 8 --output results
 for file in results.json convergence.png; do

@@ -32,8 +32,8 @@ fi
 install_libraries &
 trap wait EXIT
 echo "Installing FEniCSx and fe_nonlocal into .venv"
-.venv/bin/pip install -q --no-compile -e ".[fenicsx,test,docs,adjoint]"
+sh scripts/pip_install.sh .venv/bin/python -e ".[fenicsx,test,docs,adjoint]"
 # It requires DOLFINx by a name that the wheel on PyPI does not have.
 .venv/bin/pip install -q --no-deps "dolfinx-adjoint>=0.4,<0.5" "fenicsx-compat>=0.4"
-# pip would do this on one core. A few files that the packages ship are not meant to compile.
+# A few files that the packages ship are not meant to compile.
 .venv/bin/python -m compileall -q -j 0 -x /tests/ .venv/lib >/dev/null 2>&1 || true
