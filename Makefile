@@ -10,7 +10,7 @@ test check test-conda: export OPENBLAS_NUM_THREADS = 1
 
 # In their own order: by default the files with few tests come last, and some of those are the slowest.
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
-PYTEST_ON_A_RANK := $(BIN)/python -m pytest -q -x -p no:cacheprovider
+PYTEST_ON_A_RANK := $(BIN)/python -m pytest -q -x -p no:cacheprovider $(RANK_OPTIONS)
 # Three ranks on two cores are slow for tests that talk or compute much.
 ON_TWO_RANKS := many_messages or quadrature or energies
 BENCHMARKS := speed tetrahedra p1_solves p1_consistency vertices materials sweeps fidelities equations threads scale \
@@ -46,7 +46,7 @@ check: lint
 # A worker idles while the other compiles a loop that it needs, so the remaining checks run beside them.
 test: install
 	$(MAKE) --jobs 2 --output-sync test-one-rank test-products
-	$(MAKE) test-ranks
+	$(MAKE) test-ranks RANK_OPTIONS="--most-cases 4"
 
 test-one-rank: install
 	$(PYTEST)

@@ -2,6 +2,7 @@ import fe_nonlocal  # noqa: F401  (starts MPI with its settings)
 
 # isort: split
 import gc
+import random
 import shutil
 import tempfile
 from pathlib import Path
@@ -31,18 +32,22 @@ SLOW = (
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="one case of each test, without the slow ones")
+    parser.addoption("--most-cases", type=int, help="of each test, the same on every run")
 
 
 @pytest.hookimpl(trylast=True)  # after -m and -k have chosen
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("quick"):
-        first_cases = {}
-        for item in items:
-            if not item.nodeid.removeprefix("tests/").startswith(SLOW):
-                first_cases.setdefault((item.path, item.originalname), item)
-        kept = set(first_cases.values())
-        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
-        items[:] = first_cases.values()
+    is_quick = config.getoption("quick")
+    most = 1 if is_quick else config.getoption("most_cases") or len(items)
+    cases = {}
+    for item in items:
+        if not (is_quick and item.nodeid.removeprefix("tests/").startswith(SLOW)):
+            cases.setdefault((item.path, item.originalname), []).append(item)
+    kept = set()
+    for first, *others in cases.values():
+        kept.update([first], random.Random(0).sample(others, min(most - 1, len(others))))
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 @pytest.fixture

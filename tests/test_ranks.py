@@ -47,9 +47,13 @@ def answers():
     return found
 
 
+@pytest.fixture(scope="module")
+def expected():
+    return np.array(answers())
+
+
 @pytest.mark.parametrize("ranks", [2, 3, 8])
-def test_results_agree(ranks):
-    expected = np.array(answers())
+def test_results_agree(ranks, expected):
     done = run_python(__file__, ranks=ranks)
     assert done.returncode == 0, done.stderr
     found = np.array(json.loads(done.stdout))
