@@ -72,8 +72,8 @@ def read(path: Path, field: str | int | None = None) -> ArrayFile:
     if reader_name == "NiftiImageIO" and image.GetNumberOfComponentsPerPixel() == 1:
         samples = _analyze_samples(path)
     elif reader_name == "MRCImageIO":
-        samples = mrc.checked_samples(path, samples)
-        notices += mrc.notices(path)
+        samples, of_header = mrc.checked(path, samples)
+        notices += of_header
     elif reader_name == "GDCMImageIO":
         _check_encoding(first)
     check_real(samples.dtype)

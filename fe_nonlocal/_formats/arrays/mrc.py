@@ -16,23 +16,23 @@ _VERSION = 27
 _FIRST_VERSION_WITH_SIGNED_BYTES = 20140
 
 
-def checked_samples(path: Path, samples: np.ndarray) -> np.ndarray:
-    """Raise if the file ends early, where ITK reads zeros.
-
-    ITK takes bytes as signed only if the header's minimum is negative, but that need not be set.
-    """
-    header = _header(path)
+def checked(path: Path, samples: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The samples in their true type, and notices. Raises if the file ends early, where ITK reads zeros."""
+    header = np.fromfile(path, np.int32, _WORDS)
+    if header[_AXES].max() > 3:
+        header = header.byteswap()
     if path.stat().st_size < header.nbytes + header[_EXTENDED_BYTES] + samples.nbytes:
         raise EOFError("it ends early")
+
+    # ITK takes bytes as signed only if the header's minimum is negative, but that need not be set.
     claims_unsigned = header.view("f4")[_MAXIMUM] > np.iinfo(np.int8).max
     is_signed = header[_VERSION] >= _FIRST_VERSION_WITH_SIGNED_BYTES and not claims_unsigned
-    return samples.view(np.int8) if samples.dtype == np.uint8 and is_signed else samples
+    if samples.dtype == np.uint8 and is_signed:
+        samples = samples.view(np.int8)
 
-
-def notices(path: Path) -> list[str]:
-    header = _header(path)
     is_plain = header[_AXES].tolist() in ([1, 2, 3], [0, 0, 0]) and not header[_STARTS].any()
-    return [] if is_plain else ["its order of axes and its starting indices are ignored, and are not kept"]
+    notices = [] if is_plain else ["its order of axes and its starting indices are ignored, and are not kept"]
+    return samples, notices
 
 
 def mark_as_signed(path: Path, samples: np.ndarray) -> None:
@@ -41,8 +41,3 @@ def mark_as_signed(path: Path, samples: np.ndarray) -> None:
     with path.open("r+b") as file:
         file.seek(_MINIMUM * statistics.itemsize)
         file.write(statistics.tobytes())
-
-
-def _header(path: Path) -> np.ndarray:
-    header = np.fromfile(path, np.int32, _WORDS)
-    return header.byteswap() if header[_AXES].max() > 3 else header
