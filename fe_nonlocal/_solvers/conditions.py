@@ -1,9 +1,11 @@
 """What holds u in an equation: `DirichletBC`s, the zeros that an energy needs on ∂Ω, and bounds."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx.fem import DirichletBC
 
 from fe_nonlocal._assembly.layout import joined
@@ -25,9 +27,9 @@ class Conditions:
 
     def __init__(self, space: Space, bcs: Iterable[DirichletBC], regularizers: list[Regularizer]) -> None:
         self._space = space
-        self._bcs = (
-            [bcs] if isinstance(bcs, dolfinx.fem.Function) or not isinstance(bcs, Iterable) else list(bcs)
-        )
+        # Every UFL expression counts as iterable.
+        is_collection = isinstance(bcs, Iterable) and not isinstance(bcs, ufl.core.expr.Expr)
+        self._bcs: list[Any] = list(bcs) if is_collection else [bcs]
         self._is_pinned = np.zeros((1, space.components * space.owned), bool)
         for regularizer in regularizers:
             if regularizer.pinned is not None:

@@ -170,6 +170,7 @@ def test_bad_input():
         ((R, ufl.SpatialCoordinate(V.mesh), bcs), "scalar"),
         ((R, 1, [0.0]), "DirichletBC"),
         ((R, 1, fem.Function(V)), "DirichletBC"),
+        ((R, 1, 2 * fem.Function(V)), "DirichletBC"),
         ((R, 1, on_collar(elsewhere, 0)), "another function space"),
         ((R, 1, on_collar(fem.Function(space(V.mesh, "P0")), 0.2)), "another function space"),
         ((R, 1, on_collar(function(V, lambda x: np.nan * x[0]), 0)), "NaN"),
